@@ -1,0 +1,1 @@
+//! The files and names that people give to dmuss.
