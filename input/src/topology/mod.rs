@@ -1,0 +1,227 @@
+//! The topology file: a cluster's policy, nodes and users.
+
+mod address;
+mod document;
+mod parse;
+
+use std::collections::{HashMap, HashSet};
+use std::fmt;
+use std::path::Path;
+use std::time::Duration;
+
+use dmuss_scheme::Policy;
+
+use crate::error::{quoted, shown_path};
+use crate::limits::MAX_TOML_BYTES;
+use crate::units::format_duration;
+use crate::{Error, Result, text};
+
+/// The version of the file's format that this release reads and writes.
+const FORMAT: usize = 1;
+const DEFAULT_KEEP_VERSIONS: u32 = 10;
+
+/// A checked topology file, with every list in the file's order.
+///
+/// ```
+/// let text = "[nodes]\na = ''\nb = ''\nc = ''\n[users]\nalice = ['a', 'b', 'c']";
+/// let topology = dmuss_input::Topology::parse(text, "example")?;
+/// assert_eq!(topology.policy.down_nodes, 1);
+/// assert!(topology.check_addresses().is_err());
+/// # Ok::<(), dmuss_input::Error>(())
+/// ```
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Topology {
+    /// The cluster's name; empty if the file gives none.
+    pub cluster: String,
+    /// The `[policy]` table, with defaults filled in.
+    pub policy: Policy,
+    /// The master's address and then its standbys'; empty without a `[master]` table.
+    pub masters: Vec<String>,
+    /// Each node's name and address.
+    pub nodes: Vec<(String, String)>,
+    /// Each user's name and access set.
+    pub users: Vec<(String, Vec<String>)>,
+    /// Each writer's name and the users whose secrets it may write.
+    pub writers: Vec<(String, Vec<String>)>,
+    /// How many versions of each secret are kept.
+    pub keep_versions: u32,
+    /// How often every share is rewritten with fresh randomness, if on a schedule.
+    pub refresh_every: Option<Duration>,
+    source: Source,
+}
+
+impl Topology {
+    /// Reads and [`parse`](Self::parse)s a file.
+    ///
+    /// # Errors
+    /// As [`text::read`] and [`Self::parse`].
+    pub fn read(path: impl AsRef<Path>) -> Result<Self> {
+        let path = path.as_ref();
+        parse::topology(&text::read_capped(path, MAX_TOML_BYTES)?, &shown_path(path))
+    }
+
+    /// Checks all that planning needs. `origin` names the file in messages.
+    ///
+    /// # Errors
+    /// For an unknown key or node, a repeated or invalid name, or anything past a limit.
+    /// Whether the access sets can meet the policy is left to the planner.
+    pub fn parse(text: &str, origin: &str) -> Result<Self> {
+        text::check_length(text.len(), MAX_TOML_BYTES, origin)?;
+        parse::topology(&text::decode(text.as_bytes(), origin)?, origin)
+    }
+
+    /// Checks what only a running cluster needs: a name, a master and distinct, usable addresses.
+    ///
+    /// # Errors
+    /// If one is missing, malformed or repeated. Port 0 may repeat.
+    pub fn check_addresses(&self) -> Result<()> {
+        let missing = |what: &str| Err(Error::bad(what).within(&self.source.origin));
+        if self.cluster.is_empty() {
+            return missing("the cluster has no name; put cluster = \"NAME\" on the first line");
+        }
+        if self.masters.is_empty() {
+            return missing("there is no master; add [master] with address = \"HOST:PORT\"");
+        }
+        let masters = self.masters.iter().enumerate();
+        let masters = masters.map(|(position, address)| (master_label(position), address));
+        let nodes = self.nodes.iter();
+        let nodes = nodes.map(|(name, address)| (node_label(name), address));
+        let mut taken = HashMap::new();
+        for (daemon, address) in masters.chain(nodes) {
+            let refuse = |cause: &str| {
+                let address = quoted(address);
+                Error::bad(format!("{daemon} has the address {address}: {cause}"))
+                    .within(self.source.place(&daemon))
+            };
+            let endpoint = address::parse(address).map_err(refuse)?;
+            if endpoint.port != 0
+                && let Some(other) = taken.insert(endpoint, daemon.clone())
+            {
+                return Err(refuse(&format!("so has {other}; give each its own")));
+            }
+        }
+        Ok(())
+    }
+
+    /// What is allowed but probably not meant, a sentence each.
+    pub fn warnings(&self) -> Vec<String> {
+        let used: HashSet<&String> = self.users.iter().flat_map(|(_, set)| set).collect();
+        let unused = self.nodes.iter().filter(|(name, _)| !used.contains(name));
+        let mut warnings: Vec<String> = unused
+            .map(|(name, _)| {
+                let node = node_label(name);
+                let place = self.source.place(&node);
+                format!("{place}: {node} is in no access set, so it will store no secrets")
+            })
+            .collect();
+        let daemons = self.masters.iter();
+        let daemons = daemons.chain(self.nodes.iter().map(|(_, address)| address));
+        let endpoints = daemons.filter_map(|address| address::parse(address).ok());
+        let kinds: HashSet<bool> = endpoints.map(|endpoint| endpoint.is_loopback()).collect();
+        if kinds.len() == 2 {
+            warnings.push(format!(
+                "{}: only some addresses are loopback addresses, which other hosts cannot reach",
+                self.source.origin
+            ));
+        }
+        warnings
+    }
+
+    /// The text of a file that parses to an equal topology.
+    pub fn to_toml(&self) -> String {
+        let mut lines = vec![format!("format = {FORMAT}")];
+        if !self.cluster.is_empty() {
+            lines.push(format!("cluster = {}", string(&self.cluster)));
+        }
+        let policy = &self.policy;
+        lines.extend([
+            format!("\n[policy]\nprivacy = \"{}\"", policy.privacy),
+            format!("colluding_users = {}", policy.colluding_users),
+            format!("colluding_nodes = {}", policy.colluding_nodes),
+            format!("down_nodes = {}", policy.down_nodes),
+            format!("lost_nodes = {}", policy.lost_nodes),
+        ]);
+        if self.keep_versions != DEFAULT_KEEP_VERSIONS || self.refresh_every.is_some() {
+            lines.push(format!("\n[store]\nkeep_versions = {}", self.keep_versions));
+            let period = self.refresh_every.map(format_duration);
+            lines.extend(period.map(|period| format!("refresh_every = \"{period}\"")));
+        }
+        if let Some((first, standby)) = self.masters.split_first() {
+            lines.push(format!("\n[master]\naddress = {}", string(first)));
+            if !standby.is_empty() {
+                lines.push(format!("standby = {}", list(standby)));
+            }
+        }
+        lines.push("\n[nodes]".to_owned());
+        for (name, address) in &self.nodes {
+            lines.push(format!("{} = {}", key(name), string(address)));
+        }
+        for (table, entries) in [("users", &self.users), ("writers", &self.writers)] {
+            if !entries.is_empty() {
+                lines.push(format!("\n[{table}]"));
+            }
+            for (name, members) in entries {
+                lines.push(format!("{} = {}", key(name), list(members)));
+            }
+        }
+        lines.join("\n") + "\n"
+    }
+}
+
+/// Where a topology was read, for later messages. It takes no part in comparisons.
+#[derive(Clone, Eq)]
+struct Source {
+    origin: String,
+    /// The line of each daemon's address, by the daemon's label.
+    lines: HashMap<String, usize>,
+}
+
+impl Source {
+    fn place(&self, daemon: &str) -> String {
+        match self.lines.get(daemon) {
+            Some(line) => format!("{}, line {line}", self.origin),
+            None => self.origin.clone(),
+        }
+    }
+}
+
+impl PartialEq for Source {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
+}
+
+impl fmt::Debug for Source {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.origin.fmt(f)
+    }
+}
+
+fn master_label(position: usize) -> String {
+    match position {
+        0 => "the master".to_owned(),
+        _ => format!("standby {position}"),
+    }
+}
+
+fn node_label(name: &str) -> String {
+    format!("node {name}")
+}
+
+fn string(text: &str) -> String {
+    toml::Value::from(text).to_string()
+}
+
+fn list(items: &[String]) -> String {
+    toml::Value::from(items.to_vec()).to_string()
+}
+
+/// A dot is the one character of a valid name that a bare key cannot hold.
+fn key(name: &str) -> String {
+    if name.contains('.') {
+        string(name)
+    } else {
+        name.to_owned()
+    }
+}
