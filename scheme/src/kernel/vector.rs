@@ -92,7 +92,7 @@ pub(super) unsafe fn run<V: Vector>(
         match tile.rows().len() {
             1 if all_ones() => Pass::<V, 1, false>::run::<4>(tile, inputs, outputs, range),
             1 => Pass::<V, 1, true>::run::<4>(tile, inputs, outputs, range),
-            2 => Pass::<V, 2, true>::run::<4>(tile, inputs, outputs, range),
+            2 => Pass::<V, 2, true>::run::<2>(tile, inputs, outputs, range),
             3 => Pass::<V, 3, true>::run::<2>(tile, inputs, outputs, range),
             _ => Pass::<V, TILE_ROWS, true>::run::<2>(tile, inputs, outputs, range),
         }
@@ -173,14 +173,19 @@ impl<V: Vector, const ROWS: usize, const MULTIPLIES: bool> Pass<'_, V, ROWS, MUL
                 }
             }
             for (source, factors) in self.sources {
+                let mut data = [V::zero(); WIDTH];
+                let mut operands = [V::zero().operand(); WIDTH];
                 for lane in 0..WIDTH {
-                    let data: V = load(source.add(offset + lane * bytes), bytes);
-                    let operand = data.operand();
-                    for row in 0..ROWS {
+                    data[lane] = load(source.add(offset + lane * bytes), bytes);
+                    operands[lane] = data[lane].operand();
+                }
+                // Row by row, so that only one factor occupies registers at a time.
+                for row in 0..ROWS {
+                    for lane in 0..WIDTH {
                         sums[row][lane] = if MULTIPLIES {
-                            sums[row][lane].multiply_add(factors[row], operand)
+                            sums[row][lane].multiply_add(factors[row], operands[lane])
                         } else {
-                            sums[row][lane].add(data)
+                            sums[row][lane].add(data[lane])
                         };
                     }
                 }
