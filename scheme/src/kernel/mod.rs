@@ -12,6 +12,10 @@
 
 #[cfg(target_arch = "x86_64")]
 mod avx2;
+#[cfg(target_arch = "x86_64")]
+mod avx512;
+#[cfg(target_arch = "x86_64")]
+mod gfni;
 #[cfg(all(target_arch = "aarch64", target_endian = "little"))]
 mod neon;
 mod portable;
@@ -132,6 +136,12 @@ impl Kernel {
     /// The kernels that this processor can run, fastest first.
     fn supported() -> Vec<Self> {
         let candidates = [
+            #[cfg(target_arch = "x86_64")]
+            gfni::detect_avx512(),
+            #[cfg(target_arch = "x86_64")]
+            gfni::detect_avx2(),
+            #[cfg(target_arch = "x86_64")]
+            avx512::detect(),
             #[cfg(target_arch = "x86_64")]
             avx2::detect(),
             #[cfg(target_arch = "x86_64")]
