@@ -3,13 +3,16 @@
 //! Everything here is synchronous. Input is taken as people really write it, and what is
 //! ambiguous is refused with an [`Error`] that names the file, the line, the cause and the remedy.
 
+pub mod environment;
 mod error;
 pub mod limits;
 mod name;
+pub mod output;
 mod suggest;
 pub mod text;
 mod toml_error;
 mod topology;
+pub mod tree;
 mod units;
 
 pub use error::{Error, Result};

@@ -43,3 +43,9 @@ pub const MAX_IMPORT_NAME_BYTES: usize = 128 << 20;
 
 /// The longest duration, a century, so that adding one to a clock reading cannot overflow.
 pub const MAX_DURATION: Duration = Duration::from_secs(36_525 * 86_400);
+
+/// Bytes in `NAME=value` for one environment variable: the most that Linux passes to a command.
+pub const MAX_VARIABLE_BYTES: usize = (128 << 10) - 1;
+
+/// Symbolic links followed to find an output file, as in Linux.
+pub const MAX_LINK_HOPS: usize = 40;
