@@ -1,0 +1,172 @@
+//! Who reads which nodes.
+
+use std::collections::HashSet;
+
+use crate::limits::MAX_COLUMNS;
+
+/// The nodes, the users, and each user's access set. Both are numbered in the order given.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Access {
+    nodes: Vec<String>,
+    users: Vec<String>,
+    sets: Vec<Vec<usize>>,
+    reach: Vec<Vec<usize>>,
+    /// For each node, the users whose reach includes it.
+    watchers: Vec<Vec<usize>>,
+}
+
+impl Access {
+    /// Takes the names of the nodes, and each user's name with the numbers of its nodes.
+    ///
+    /// A user with an empty set can store nothing; see [`Access::with_reach`].
+    pub fn new(nodes: Vec<String>, users: Vec<(String, Vec<usize>)>) -> Result<Self, AccessError> {
+        let (users, mut sets): (Vec<_>, Vec<_>) = users.into_iter().unzip();
+        if let Some(name) = first_repeat(&nodes) {
+            return Err(AccessError::DuplicateNode { name });
+        }
+        if let Some(name) = first_repeat(&users) {
+            return Err(AccessError::DuplicateUser { name });
+        }
+        for (user, set) in users.iter().zip(&mut sets) {
+            sort_nodes(user, set, nodes.len())?;
+            if let Some(pair) = set.windows(2).find(|pair| pair[0] == pair[1]) {
+                return Err(AccessError::RepeatedNode {
+                    user: user.clone(),
+                    node: nodes[pair[0]].clone(),
+                });
+            }
+            if set.len() > MAX_COLUMNS {
+                return Err(AccessError::SetTooLarge {
+                    user: user.clone(),
+                    node_count: set.len(),
+                });
+            }
+        }
+        let watchers = watchers(&sets, nodes.len());
+        Ok(Self {
+            nodes,
+            users,
+            reach: sets.clone(),
+            sets,
+            watchers,
+        })
+    }
+
+    /// Widens what each user sees as an observer, for a topology change in flight.
+    ///
+    /// User `k`'s data is still placed on its set, but everyone else's must be private from
+    /// `reach[k]`, which includes that set.
+    pub fn with_reach(mut self, mut reach: Vec<Vec<usize>>) -> Result<Self, AccessError> {
+        if reach.len() != self.users.len() {
+            return Err(AccessError::ReachCount {
+                given: reach.len(),
+                user_count: self.users.len(),
+            });
+        }
+        for ((user, set), seen) in self.users.iter().zip(&self.sets).zip(&mut reach) {
+            sort_nodes(user, seen, self.nodes.len())?;
+            seen.dedup();
+            if let Some(&node) = set.iter().find(|node| seen.binary_search(node).is_err()) {
+                return Err(AccessError::ReachTooSmall {
+                    user: user.clone(),
+                    node: self.nodes[node].clone(),
+                });
+            }
+        }
+        self.watchers = watchers(&reach, self.nodes.len());
+        self.reach = reach;
+        Ok(self)
+    }
+
+    /// The names of the nodes.
+    pub fn nodes(&self) -> &[String] {
+        &self.nodes
+    }
+
+    /// The names of the users.
+    pub fn users(&self) -> &[String] {
+        &self.users
+    }
+
+    /// The nodes that `user` reads, in increasing order. Panics if there is no such user.
+    pub fn set(&self, user: usize) -> &[usize] {
+        &self.sets[user]
+    }
+
+    pub(crate) fn reach(&self, user: usize) -> &[usize] {
+        &self.reach[user]
+    }
+
+    pub(crate) fn watchers(&self, node: usize) -> &[usize] {
+        self.watchers.get(node).map_or(&[], Vec::as_slice)
+    }
+
+    /// A stored code may mention a user that this topology lacks, so this never panics.
+    pub(crate) fn user_name(&self, user: usize) -> String {
+        self.users
+            .get(user)
+            .cloned()
+            .unwrap_or_else(|| format!("#{user}"))
+    }
+
+    pub(crate) fn node_name(&self, node: usize) -> String {
+        self.nodes
+            .get(node)
+            .cloned()
+            .unwrap_or_else(|| format!("#{node}"))
+    }
+}
+
+fn first_repeat(names: &[String]) -> Option<String> {
+    let mut seen = HashSet::new();
+    names.iter().find(|&name| !seen.insert(name)).cloned()
+}
+
+fn sort_nodes(user: &str, set: &mut [usize], node_count: usize) -> Result<(), AccessError> {
+    set.sort_unstable();
+    match set.last() {
+        Some(&node) if node >= node_count => Err(AccessError::UnknownNode {
+            user: user.to_owned(),
+            node,
+            node_count,
+        }),
+        _ => Ok(()),
+    }
+}
+
+fn watchers(reach: &[Vec<usize>], node_count: usize) -> Vec<Vec<usize>> {
+    let mut watchers = vec![Vec::new(); node_count];
+    for (user, nodes) in reach.iter().enumerate() {
+        for &node in nodes {
+            watchers[node].push(user);
+        }
+    }
+    watchers
+}
+
+/// Why some access sets make no [`Access`].
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each message documents its variant")]
+pub enum AccessError {
+    #[error("two nodes are named {name}; rename one")]
+    DuplicateNode { name: String },
+    #[error("two users are named {name}; rename one")]
+    DuplicateUser { name: String },
+    #[error(
+        "{user} is given node number {node}, but there are only {node_count} nodes, numbered from 0"
+    )]
+    UnknownNode {
+        user: String,
+        node: usize,
+        node_count: usize,
+    },
+    #[error("{user}'s access set lists {node} twice; remove one")]
+    RepeatedNode { user: String, node: String },
+    #[error("{user}'s access set has {node_count} nodes; the limit is {MAX_COLUMNS}")]
+    SetTooLarge { user: String, node_count: usize },
+    #[error("a reach is given for {given} users, but there are {user_count}")]
+    ReachCount { given: usize, user_count: usize },
+    #[error("{user}'s reach must include its access set, but lacks {node}")]
+    ReachTooSmall { user: String, node: String },
+}

@@ -1,0 +1,190 @@
+//! The capacity region: which rates any scheme at all can reach, parity aside.
+
+use std::ops::ControlFlow;
+
+use crate::flow::Flow;
+use crate::limits::MAX_JOINT_NODES;
+use crate::observer::{TooManyCoalitions, count_coalitions, distinct_views};
+use crate::subsets::for_each_choice;
+use crate::{Access, Observer, Policy, Privacy};
+
+/// One face of the capacity region: the rates of `users` sum to at most `limit`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Inequality {
+    /// The users on the left side, in increasing order.
+    pub users: Vec<usize>,
+    /// Whose nodes do not count. `None` if the limit is just the users' number of nodes.
+    pub observer: Option<Observer>,
+    /// The number of the users' nodes that the observer does not see.
+    pub limit: usize,
+}
+
+impl Inequality {
+    /// The left side for these sizes or rates, one per user of the topology.
+    pub fn total(&self, sizes: &[u64]) -> u128 {
+        self.users.iter().map(|&user| u128::from(sizes[user])).sum()
+    }
+
+    /// The bytes that it forces onto some node.
+    pub fn bound_bytes(&self, sizes: &[u64]) -> f64 {
+        self.total(sizes) as f64 / self.limit as f64
+    }
+
+    fn is_tighter_than(&self, other: &Self, sizes: &[u64]) -> bool {
+        self.total(sizes) * other.limit as u128 > other.total(sizes) * self.limit as u128
+    }
+}
+
+/// The capacity region of a topology under a policy's privacy. Parity plays no part in it.
+#[derive(Clone, Debug)]
+pub struct Region {
+    pub(crate) access: Access,
+    pub(crate) policy: Policy,
+    single: Vec<Inequality>,
+}
+
+impl Region {
+    /// Fails only if the policy names too many coalitions.
+    pub fn new(access: Access, policy: Policy) -> Result<Self, TooManyCoalitions> {
+        let users = 0..access.users().len();
+        let largest_set = users
+            .clone()
+            .map(|user| access.set(user).len())
+            .max()
+            .unwrap_or(0);
+        let stripe_nodes = access.nodes().len().min(MAX_JOINT_NODES).max(largest_set);
+        count_coalitions(&policy, users.len(), stripe_nodes)?;
+        if policy.privacy == Privacy::Perfect {
+            // The bound tries every coalition of nodes, not only those within one stripe.
+            count_coalitions(&policy, 0, access.nodes().len())?;
+        }
+        let single = users
+            .map(|user| {
+                let set = access.set(user);
+                let views = distinct_views(&access, &policy, set, &[user])?;
+                let worst = views
+                    .into_iter()
+                    .rev()
+                    .max_by_key(|view| view.visible.len());
+                Ok(Inequality {
+                    users: vec![user],
+                    limit: set.len() - worst.as_ref().map_or(0, |view| view.visible.len()),
+                    observer: worst.map(|view| view.observer),
+                })
+            })
+            .collect::<Result<_, _>>()?;
+        Ok(Self {
+            access,
+            policy,
+            single,
+        })
+    }
+
+    /// The largest rate of `user` alone, and the observer who limits it.
+    pub fn single(&self, user: usize) -> &Inequality {
+        &self.single[user]
+    }
+
+    /// The inequality with the largest ratio of total size to limit, or `None` if all sizes are
+    /// zero. That ratio is a lower bound on the fullest node; rates lie in the region exactly if it
+    /// is at most one.
+    ///
+    /// # Panics
+    ///
+    /// Unless there is one size per user.
+    pub fn tightest(&self, sizes: &[u64]) -> Option<Inequality> {
+        assert_eq!(
+            sizes.len(),
+            self.single.len(),
+            "there must be one size per user"
+        );
+        let best = self
+            .single
+            .iter()
+            .filter(|single| single.total(sizes) > 0)
+            .reduce(|best, next| {
+                if next.is_tighter_than(best, sizes) {
+                    next
+                } else {
+                    best
+                }
+            })?;
+        if best.limit == 0 || sizes.iter().filter(|&&size| size > 0).count() == 1 {
+            return Some(best.clone());
+        }
+        let mut search = Search {
+            access: &self.access,
+            sizes,
+            flow: flow_at(&self.access, sizes, best),
+            best: best.clone(),
+        };
+        search.tighten(None);
+        if self.policy.privacy == Privacy::Perfect {
+            let mut visit = |observer| {
+                search.tighten(Some(observer));
+                ControlFlow::<()>::Continue(())
+            };
+            for size in 1..=self.policy.colluding_users.min(sizes.len()) {
+                let _ = for_each_choice(sizes.len(), size, |users| {
+                    visit(Observer::Users(users.to_vec()))
+                });
+            }
+            if self.policy.colluding_nodes > 0 {
+                let (node_count, size) = (self.access.nodes().len(), self.policy.colluding_nodes);
+                let _ = for_each_choice(node_count, size, |nodes| {
+                    visit(Observer::Nodes(nodes.to_vec()))
+                });
+            }
+        }
+        Some(search.best)
+    }
+}
+
+/// Dinkelbach's method: while the sizes do not fit under the best ratio so far, the minimum cut
+/// is an inequality with a larger one.
+struct Search<'a> {
+    access: &'a Access,
+    sizes: &'a [u64],
+    best: Inequality,
+    flow: Flow<'a>,
+}
+
+impl Search<'_> {
+    fn tighten(&mut self, observer: Option<Observer>) {
+        let seen = observer
+            .as_ref()
+            .map_or_else(Vec::new, |observer| observer.nodes(self.access));
+        let members = match &observer {
+            Some(Observer::Users(users)) => users.as_slice(),
+            _ => &[],
+        };
+        loop {
+            seen.iter().for_each(|&node| self.flow.close(node));
+            members.iter().for_each(|&user| self.flow.excuse(user));
+            let Err((users, limit)) = self.flow.route() else {
+                break;
+            };
+            self.best = Inequality {
+                users,
+                observer: observer.clone(),
+                limit,
+            };
+            self.flow = flow_at(self.access, self.sizes, &self.best);
+        }
+        seen.iter().for_each(|&node| self.flow.open(node));
+        for &user in members {
+            self.flow
+                .supply(user, u128::from(self.sizes[user]) * self.best.limit as u128);
+        }
+    }
+}
+
+/// An empty flow whose nodes hold the ratio of `inequality`, scaled by its limit to stay whole.
+fn flow_at<'a>(access: &'a Access, sizes: &[u64], inequality: &Inequality) -> Flow<'a> {
+    let mut flow = Flow::new(access, inequality.total(sizes));
+    for (user, &size) in sizes.iter().enumerate() {
+        flow.supply(user, u128::from(size) * inequality.limit as u128);
+    }
+    flow
+}

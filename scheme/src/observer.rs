@@ -1,0 +1,209 @@
+//! The observers that a policy names, and what each sees of a set of nodes.
+
+use std::collections::HashSet;
+use std::ops::ControlFlow;
+
+use crate::limits::MAX_COALITIONS;
+use crate::subsets::{Mask, choices, for_each_choice};
+use crate::{Access, Policy};
+
+/// Someone who sees whole nodes and must learn nothing from them.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Observer {
+    /// These users together, with all their nodes.
+    Users(Vec<usize>),
+    /// These nodes together.
+    Nodes(Vec<usize>),
+}
+
+impl Observer {
+    /// The observer in words, such as `user alice` or `nodes n1 and n2`.
+    pub fn describe(&self, access: &Access) -> String {
+        let (kind, names): (_, Vec<_>) = match self {
+            Self::Users(users) => (
+                "user",
+                users.iter().map(|&user| access.user_name(user)).collect(),
+            ),
+            Self::Nodes(nodes) => (
+                "node",
+                nodes.iter().map(|&node| access.node_name(node)).collect(),
+            ),
+        };
+        format!(
+            "{kind}{} {}",
+            if names.len() == 1 { "" } else { "s" },
+            in_words(&names)
+        )
+    }
+
+    /// Whether `user` is part of this observer, and so not protected from it.
+    pub(crate) fn includes(&self, user: usize) -> bool {
+        matches!(self, Self::Users(users) if users.contains(&user))
+    }
+
+    /// The nodes it sees, in increasing order.
+    pub(crate) fn nodes(&self, access: &Access) -> Vec<usize> {
+        let mut nodes = match self {
+            Self::Users(users) => users
+                .iter()
+                .flat_map(|&user| access.reach(user))
+                .copied()
+                .collect(),
+            Self::Nodes(nodes) => nodes.clone(),
+        };
+        nodes.sort_unstable();
+        nodes.dedup();
+        nodes
+    }
+}
+
+/// `a`, `a and b`, `a, b and c`.
+pub(crate) fn in_words(names: &[String]) -> String {
+    match names {
+        [most @ .., last] if !most.is_empty() => format!("{} and {last}", most.join(", ")),
+        _ => names.concat(),
+    }
+}
+
+/// What one observer sees of a stripe.
+#[derive(Clone, Debug)]
+pub(crate) struct View {
+    pub observer: Observer,
+    /// Positions in the stripe's list of nodes.
+    pub visible: Mask,
+}
+
+/// A policy names more observers than can be checked.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error(
+    "{key} = {size} makes too many coalitions among {among} to check: the limit is {MAX_COALITIONS}; lower {key} to {largest}"
+)]
+pub struct TooManyCoalitions {
+    key: &'static str,
+    size: usize,
+    among: String,
+    largest: usize,
+}
+
+/// Refuses a policy that names too many coalitions of so many users, or of so many nodes.
+pub(crate) fn count_coalitions(
+    policy: &Policy,
+    user_count: usize,
+    node_count: usize,
+) -> Result<(), TooManyCoalitions> {
+    let mut total = 0u64;
+    // Single users are never refused: they cost no more than reading the topology did.
+    for size in 2..=policy.colluding_users.min(user_count) {
+        total = total.saturating_add(choices(user_count, size));
+        if total > MAX_COALITIONS {
+            return Err(TooManyCoalitions {
+                key: "colluding_users",
+                size: policy.colluding_users,
+                among: format!("{user_count} users"),
+                largest: size - 1,
+            });
+        }
+    }
+    let too_many = |size: usize| size > 1 && choices(node_count, size) > MAX_COALITIONS;
+    // Stripes with fewer nodes peak at half of theirs, so larger coalitions are no cheaper.
+    match (0..=policy.colluding_nodes.min(node_count)).find(|&size| too_many(size)) {
+        Some(size) => Err(TooManyCoalitions {
+            key: "colluding_nodes",
+            size: policy.colluding_nodes,
+            among: format!("{node_count} nodes"),
+            largest: size - 1,
+        }),
+        None => Ok(()),
+    }
+}
+
+/// Every observer's view of `nodes`.
+pub(crate) fn all_views(
+    access: &Access,
+    policy: &Policy,
+    nodes: &[usize],
+) -> Result<Vec<View>, TooManyCoalitions> {
+    coalitions(policy, &sightings(access, nodes), nodes)
+}
+
+/// The views that matter to a stripe on `nodes` that holds data of `owners`.
+///
+/// Outsiders who see the same nodes learn the same, so one stands for all of them.
+pub(crate) fn distinct_views(
+    access: &Access,
+    policy: &Policy,
+    nodes: &[usize],
+    owners: &[usize],
+) -> Result<Vec<View>, TooManyCoalitions> {
+    let mut seen = HashSet::new();
+    let mut users = sightings(access, nodes);
+    users.retain(|(user, visible)| owners.contains(user) || seen.insert(*visible));
+    let mut views = coalitions(policy, &users, nodes)?;
+    seen.clear();
+    views.retain(|view| {
+        match owners
+            .iter()
+            .filter(|&&owner| view.observer.includes(owner))
+            .count()
+        {
+            0 => seen.insert(view.visible),
+            included => included < owners.len(),
+        }
+    });
+    Ok(views)
+}
+
+/// The users who see any of `nodes`, with what they see.
+fn sightings(access: &Access, nodes: &[usize]) -> Vec<(usize, Mask)> {
+    let mut pairs: Vec<(usize, usize)> = nodes
+        .iter()
+        .enumerate()
+        .flat_map(|(position, &node)| {
+            access
+                .watchers(node)
+                .iter()
+                .map(move |&user| (user, position))
+        })
+        .collect();
+    pairs.sort();
+    pairs
+        .chunk_by(|a, b| a.0 == b.0)
+        .map(|run| (run[0].0, run.iter().map(|pair| pair.1).collect()))
+        .collect()
+}
+
+fn coalitions(
+    policy: &Policy,
+    users: &[(usize, Mask)],
+    nodes: &[usize],
+) -> Result<Vec<View>, TooManyCoalitions> {
+    count_coalitions(policy, users.len(), nodes.len())?;
+    let mut views = Vec::new();
+    // A smaller coalition sees less but must be kept from more users, so every size counts.
+    for size in 1..=policy.colluding_users.min(users.len()) {
+        let _ = for_each_choice::<()>(users.len(), size, |choice| {
+            views.push(View {
+                observer: Observer::Users(choice.iter().map(|&i| users[i].0).collect()),
+                visible: choice
+                    .iter()
+                    .fold(Mask::default(), |all, &i| all | users[i].1),
+            });
+            ControlFlow::Continue(())
+        });
+    }
+    if policy.colluding_nodes > 0 {
+        let _ = for_each_choice::<()>(
+            nodes.len(),
+            policy.colluding_nodes.min(nodes.len()),
+            |choice| {
+                views.push(View {
+                    observer: Observer::Nodes(choice.iter().map(|&i| nodes[i]).collect()),
+                    visible: choice.iter().copied().collect(),
+                });
+                ControlFlow::Continue(())
+            },
+        );
+    }
+    Ok(views)
+}

@@ -1,0 +1,72 @@
+//! Sets of the nodes of one stripe, and choices of a few things among many.
+
+use std::ops::{BitOr, ControlFlow};
+
+/// A set of positions below 256, which is enough for the nodes of any stripe.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(crate) struct Mask([u64; 4]);
+
+impl Mask {
+    pub fn insert(&mut self, position: usize) {
+        self.0[position / 64] |= 1 << (position % 64);
+    }
+
+    pub fn contains(self, position: usize) -> bool {
+        self.0[position / 64] >> (position % 64) & 1 == 1
+    }
+
+    pub fn len(self) -> usize {
+        self.0.iter().map(|word| word.count_ones() as usize).sum()
+    }
+}
+
+impl FromIterator<usize> for Mask {
+    fn from_iter<I: IntoIterator<Item = usize>>(positions: I) -> Self {
+        let mut mask = Self::default();
+        positions
+            .into_iter()
+            .for_each(|position| mask.insert(position));
+        mask
+    }
+}
+
+impl BitOr for Mask {
+    type Output = Self;
+    fn bitor(self, other: Self) -> Self {
+        Self(std::array::from_fn(|i| self.0[i] | other.0[i]))
+    }
+}
+
+/// Visits every choice of `size` positions below `count`, each in increasing order.
+pub(crate) fn for_each_choice<B>(
+    count: usize,
+    size: usize,
+    mut visit: impl FnMut(&[usize]) -> ControlFlow<B>,
+) -> ControlFlow<B> {
+    if size > count {
+        return ControlFlow::Continue(());
+    }
+    let mut choice: Vec<usize> = (0..size).collect();
+    loop {
+        visit(&choice)?;
+        let Some(moving) = (0..size).rfind(|&i| choice[i] < count - size + i) else {
+            return ControlFlow::Continue(());
+        };
+        choice[moving] += 1;
+        for i in moving + 1..size {
+            choice[i] = choice[i - 1] + 1;
+        }
+    }
+}
+
+/// The binomial coefficient, saturating at `u64::MAX`.
+pub(crate) fn choices(count: usize, size: usize) -> u64 {
+    if size > count {
+        return 0;
+    }
+    (0..size.min(count - size))
+        .try_fold(1u64, |product, i| {
+            u64::try_from(u128::from(product) * (count - i) as u128 / (i + 1) as u128).ok()
+        })
+        .unwrap_or(u64::MAX)
+}

@@ -1,0 +1,4 @@
+//! The scheme through its public interface.
+
+mod coding;
+mod common;
