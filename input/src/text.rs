@@ -151,6 +151,10 @@ fn clean(text: &str, origin: &str) -> Result<Zeroizing<String>> {
     // DOS tools end a file with Ctrl-Z.
     let text = text.trim_start_matches('\u{feff}');
     let text = text.strip_suffix('\u{1a}').unwrap_or(text);
+    if text.trim_start().starts_with("```") {
+        let cause = "the text is inside a Markdown code fence; remove the lines of backticks";
+        return Err(Error::bad(cause).at(origin, text, text.len() - text.trim_start().len()));
+    }
     let line_end = if text.contains('\n') { '\n' } else { '\r' };
     let mut cleaned = Zeroizing::new(String::with_capacity(text.len()));
     for (number, line) in text.split(line_end).enumerate() {

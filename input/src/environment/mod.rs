@@ -56,9 +56,15 @@ pub fn read(path: impl AsRef<Path>) -> Result<Vec<(SecretName, Value)>> {
 /// ```
 ///
 /// # Errors
-/// If the file is malformed or ambiguous. The message gives the line's number and none of its text.
+/// If the file is empty, malformed or ambiguous. The message gives a line's number, not its text.
 pub fn parse(bytes: &[u8], origin: &str) -> Result<Vec<(SecretName, Value)>> {
     let text = text::decode(bytes, origin)?;
+    if text.chars().all(is_blank) {
+        // Success here would hide the failure of whatever was to write the file.
+        return Err(Error::bad(format!(
+            "{origin} is empty; check the file, or the command that wrote it"
+        )));
+    }
     let mut batch = Batch {
         text: &text,
         origin,

@@ -44,7 +44,9 @@ const MASTER: Section = Section {
 };
 
 pub(super) fn topology(text: &str, origin: &str) -> Result<Topology> {
-    let document = Document::parse(text, origin)?;
+    // Text copied from a web page has non-breaking spaces, and no value here can mean one.
+    let text = text.replace(|c: char| !c.is_ascii() && c.is_whitespace(), " ");
+    let document = Document::parse(&text, origin)?;
     let top = document.root();
     // First, because another version's keys are unknown here for a reason that is no typo.
     find(&top, "format").map(check_format).transpose()?;

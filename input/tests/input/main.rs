@@ -1,0 +1,12 @@
+//! The crate as its callers see it, on real files and real shells.
+
+mod dotenv;
+mod export;
+mod json;
+mod names;
+mod output;
+mod support;
+mod text;
+mod topology;
+mod tree;
+mod units;
