@@ -9,7 +9,7 @@ use std::fmt;
 use std::path::Path;
 use std::time::Duration;
 
-use dmuss_scheme::Policy;
+use dmuss_scheme::{Access, Policy};
 
 use crate::error::{quoted, shown_path};
 use crate::limits::MAX_TOML_BYTES;
@@ -102,6 +102,26 @@ impl Topology {
             }
         }
         Ok(())
+    }
+
+    /// The access sets for the planner, with nodes and users numbered in this topology's order.
+    ///
+    /// # Errors
+    /// Only if the fields were changed after parsing, to something that parsing refuses.
+    pub fn access(&self) -> Result<Access> {
+        let refuse = |cause: String| Error::bad(cause).within(&self.source.origin);
+        let nodes: Vec<String> = self.nodes.iter().map(|(name, _)| name.clone()).collect();
+        let numbers: HashMap<&String, usize> = nodes.iter().zip(0..).collect();
+        let mut users = Vec::new();
+        for (user, set) in &self.users {
+            let number = |node| {
+                let unknown =
+                    || format!("user {user} lists {node}, which is not in [nodes]; add it");
+                numbers.get(node).copied().ok_or_else(|| refuse(unknown()))
+            };
+            users.push((user.clone(), set.iter().map(number).collect::<Result<_>>()?));
+        }
+        Access::new(nodes, users).map_err(|error| refuse(error.to_string()))
     }
 
     /// What is allowed but probably not meant, a sentence each.

@@ -69,6 +69,17 @@ fn every_field_is_read_in_the_files_order() {
 }
 
 #[test]
+fn access_sets_are_numbered_in_the_files_order() {
+    let mut topology = full();
+    let access = topology.access().unwrap();
+    assert_eq!(access.nodes(), ["n2", "n1", "eu.3"]);
+    assert_eq!(access.users(), ["bob", "alice"]);
+    assert_eq!([access.set(0), access.set(1)], [[0, 1], [1, 2]]);
+    topology.nodes.pop();
+    refused(topology.access(), &["alice lists eu.3"]);
+}
+
+#[test]
 fn planning_needs_only_nodes_and_users() {
     let topology = sized(3, 3).unwrap();
     assert_eq!(topology.policy, Policy::default());
