@@ -49,3 +49,152 @@ pub const MAX_VARIABLE_BYTES: usize = (128 << 10) - 1;
 
 /// Symbolic links followed to find an output file, as in Linux.
 pub const MAX_LINK_HOPS: usize = 40;
+
+// Stored data.
+
+/// Bytes in one batch, and so in one secret. The master keeps 32 bytes for each 2 MiB of a share.
+pub const MAX_VALUE_BYTES: u64 = 1 << 40;
+
+/// Bytes in one share, or in one user's part of a placement.
+pub const MAX_SHARE_BYTES: u64 = 1 << 50;
+
+/// Bytes in a placement's layout, which holds the matrices of all its stripes.
+pub const MAX_LAYOUT_BYTES: usize = 15 << 20;
+
+/// Bytes in a commit or a roster. Both must fit one message.
+pub const MAX_RECORD_BYTES: usize = 7 << 20;
+
+/// Master restarts that a commit remembers. A node that was away for more keeps its old shares
+/// as unknown, rather than have them erased.
+pub const MAX_LINEAGE: usize = 64;
+
+/// Recent writes that the master remembers, so as to store a repeated one once.
+pub const MAX_RECEIPTS: usize = 100_000;
+
+/// Disk space that each daemon holds back, so that a delete works on a full disk.
+pub const RESERVE_BYTES: usize = 32 << 10;
+
+/// The pace of a node's background scrub.
+pub const SCRUB_BYTES_PER_SECOND: u64 = 32 << 20;
+
+// Messages.
+
+/// Bytes in one gRPC message. It bounds what a lying peer can make anyone allocate.
+pub const MAX_MESSAGE_BYTES: usize = 16 << 20;
+
+/// Bytes in a batch that is sent as one message. A larger one is streamed.
+pub const MAX_WRITE_BYTES: usize = 512 << 10;
+
+/// Bytes of small writes that share one placement.
+pub const MAX_GROUP_BYTES: usize = 8 << 20;
+
+/// Bytes of shares in one read from a node.
+pub const MAX_READ_BYTES: usize = 2 << 20;
+
+/// Ranges in one read from a node.
+pub const MAX_READ_RANGES: usize = 128;
+
+/// Bytes of layouts that a node sends unasked with a commit.
+pub const MAX_HEAD_LAYOUT_BYTES: usize = 64 << 10;
+
+/// Bytes of lost secrets' names in one report. The rest are counted.
+pub const MAX_LISTED_BYTES: usize = 8 << 20;
+
+/// Bytes in the header that carries request ids.
+pub const MAX_REQUEST_ID_BYTES: usize = 4096;
+
+// Connections.
+
+/// Open connections of one daemon.
+pub const MAX_CONNECTIONS: usize = 16_384;
+
+/// Open connections of one identity to one daemon.
+pub const MAX_IDENTITY_CONNECTIONS: usize = 2048;
+
+/// TLS handshakes in progress on one daemon.
+pub const MAX_HANDSHAKES: usize = 4096;
+
+/// Calls open on one connection.
+pub const MAX_STREAMS: u32 = 256;
+
+/// Calls that a daemon serves at once for one user. More wait their turn, and delay nobody else.
+pub const MAX_USER_CALLS: usize = 16;
+
+/// Calls that a daemon serves at once for the master, one admin or one writer.
+pub const MAX_WRITER_CALLS: usize = 256;
+
+/// Streamed batches that the master takes at once from one identity. More wait their turn.
+pub const MAX_UPLOADS: usize = 8;
+
+/// Open connections to a daemon's metrics address.
+pub const MAX_METRICS_CONNECTIONS: usize = 32;
+
+/// Bytes in flight on one connection.
+pub const WINDOW_BYTES: u32 = 8 << 20;
+
+/// Bytes in flight from a user to a node, and in one request of a user's.
+pub const USER_WINDOW_BYTES: u32 = 128 << 10;
+
+/// Bytes in one HTTP/2 frame.
+pub const FRAME_BYTES: u32 = 1 << 20;
+
+/// Bytes that TLS may have ready for one socket.
+pub const SOCKET_BUFFER_BYTES: usize = 256 << 10;
+
+// Times.
+
+/// For a TLS handshake.
+pub const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
+
+/// For a node's answer to one call.
+pub const CALL_TIME: Duration = Duration::from_secs(8);
+
+/// For a peer that makes no progress on a transfer, or does not answer a ping.
+pub const STALL_TIME: Duration = Duration::from_secs(30);
+
+/// A connection with no new call for this long is closed, at the latest after twice as long.
+pub const IDLE_TIME: Duration = Duration::from_secs(300);
+
+/// Between two messages of an upload, which may come from a slow pipe.
+pub const UPLOAD_IDLE_TIME: Duration = Duration::from_secs(600);
+
+/// Between two messages of a share. A node is silent while the stripes of other nodes go by.
+pub const STAGE_IDLE_TIME: Duration = Duration::from_secs(86_400);
+
+/// For a node to verify all its shares, on `repair`.
+pub const SCRUB_NOW_TIME: Duration = Duration::from_secs(86_400);
+
+/// For an admin client to find an active master.
+pub const FAILOVER_TIME: Duration = Duration::from_secs(15);
+
+/// For new nodes to start, on `apply`.
+pub const APPLY_WAIT_TIME: Duration = Duration::from_secs(30);
+
+/// For calls in flight to finish, after SIGTERM.
+pub const DRAIN_TIME: Duration = Duration::from_secs(8);
+
+/// How long before a certificate expires the warnings begin.
+pub const EXPIRY_WARNING_TIME: Duration = Duration::from_secs(30 * 86_400);
+
+// Logs and caches.
+
+/// Bytes in one file of the audit log.
+pub const AUDIT_FILE_BYTES: u64 = 16 << 20;
+
+/// Full files of the audit log that are kept.
+pub const AUDIT_OLD_FILES: u32 = 4;
+
+/// Reads and refusals of one identity that the audit log takes in a row. More are only counted.
+pub const AUDIT_BURST_LINES: u32 = 2000;
+
+/// Reads and refusals of one identity that the audit log takes in the long run.
+pub const AUDIT_LINES_PER_SECOND: u32 = 20;
+
+/// Names in one line of the audit log. The rest are counted.
+pub const MAX_AUDITED_NAMES: usize = 1000;
+
+/// Checked share signatures that a client remembers for each node.
+pub const MAX_CACHED_SEALS: usize = 1024;
+
+/// Index pages, of about 16 KiB, that a client keeps for each placement.
+pub const MAX_CACHED_PAGES: usize = 512;

@@ -1,0 +1,113 @@
+//! Owner-only files, and the data folder of a daemon.
+
+use crate::{Error, ErrorKind, Result};
+use dmuss_input::limits::RESERVE_BYTES;
+use std::fs::{self, DirBuilder, File, OpenOptions};
+use std::io::{self, Write};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+const DATA_FORMAT: u32 = 1;
+
+pub fn create_private_dir(path: &Path) -> Result<()> {
+    let mut builder = DirBuilder::new();
+    builder
+        .recursive(true)
+        .mode(0o700)
+        .create(path)
+        .map_err(Error::file("create", path))
+}
+
+/// Options that open for writing, and create the file owner-only.
+pub fn private_file() -> OpenOptions {
+    let mut options = OpenOptions::new();
+    options.write(true).create(true).mode(0o600);
+    options
+}
+
+/// Replaces a file whole and durably.
+pub fn write_private(path: &Path, bytes: &[u8]) -> Result<()> {
+    let mut file = dmuss_input::output::AtomicFile::create(path)?;
+    file.write_all(bytes).map_err(Error::file("write", path))?;
+    Ok(file.commit()?)
+}
+
+/// A daemon's `data/`, which no other daemon can open while this value lives.
+#[derive(Debug)]
+pub struct DataFolder {
+    path: PathBuf,
+    _lock: File,
+}
+
+impl DataFolder {
+    /// `role` is written into the folder with the format, and checked from then on.
+    pub fn open(identity_folder: &Path, role: &str) -> Result<Self> {
+        let path = identity_folder.join("data");
+        create_private_dir(&path)?;
+        // The lock is on the folder itself, so that deleting a file cannot release it.
+        let lock = File::open(&path).map_err(Error::file("open", &path))?;
+        match lock.try_lock() {
+            Ok(()) => {}
+            Err(fs::TryLockError::Error(cause)) => return Err(Error::file("lock", &path)(cause)),
+            Err(fs::TryLockError::WouldBlock) => {
+                let path = path.display();
+                let message =
+                    format!("{path} is in use by another dmuss daemon; stop that one first");
+                return Err(Error::new(ErrorKind::Io, message));
+            }
+        }
+        let folder = Self { path, _lock: lock };
+        folder.check_format(role)?;
+        File::open(identity_folder)
+            .and_then(|parent| parent.sync_all())
+            .ok();
+        Ok(folder)
+    }
+
+    fn check_format(&self, role: &str) -> Result<()> {
+        let path = self.path.join("format");
+        let text = fs::read_to_string(&path).unwrap_or_default();
+        let words = text.strip_suffix('\n').unwrap_or_default();
+        if let ["dmuss", owner @ ("node" | "master"), version] =
+            words.split(' ').collect::<Vec<_>>()[..]
+            && let Ok(version) = version.parse()
+        {
+            if owner != role {
+                let path = self.path.display();
+                return Err(Error::bad_input(format!(
+                    "{path} holds a {owner}'s data, not a {role}'s"
+                )));
+            }
+            return crate::format::check_version(&self.path.display(), version, DATA_FORMAT);
+        }
+        // New, or the marker was damaged. Every file inside names its own format too.
+        write_private(&path, format!("dmuss {role} {DATA_FORMAT}\n").as_bytes())
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// Holds back a little space, so that a delete can be recorded on a full disk.
+    pub fn reserve(&self) -> io::Result<()> {
+        let path = self.path.join("reserve");
+        if fs::metadata(&path).is_ok_and(|file| file.len() == RESERVE_BYTES as u64) {
+            return Ok(());
+        }
+        // Random, as a compressing file system would keep no room for zeros.
+        let mut bytes = vec![0; RESERVE_BYTES];
+        crate::secrecy::Random::default().fill(&mut bytes);
+        private_file()
+            .truncate(true)
+            .open(&path)?
+            .write_all(&bytes)
+            .inspect_err(|_| {
+                self.release();
+            })
+    }
+
+    /// Gives up the reserve. False if there was none.
+    pub fn release(&self) -> bool {
+        fs::remove_file(self.path.join("reserve")).is_ok()
+    }
+}

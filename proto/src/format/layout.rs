@@ -1,0 +1,267 @@
+//! A placement's layout: its stripes, and where their bytes lie in shares and in messages.
+//!
+//! A share holds its node's columns stripe by stripe, and within a stripe block by block. A user's
+//! section runs through its stripes in order, and within a block row by row.
+
+use super::records::Listing;
+use super::share::Geometry;
+use super::{Digest, PlacementId, check_version, digest};
+use crate::v1::{self, Section, Stamp, Tenant};
+use crate::{Error, Result};
+use bytes::Bytes;
+use dmuss_input::limits::{MAX_LAYOUT_BYTES, MAX_READ_BYTES, MAX_SHARE_BYTES};
+use dmuss_scheme::{Code, Part};
+use prost::Message;
+use std::{collections::BTreeMap, ops::Range};
+
+const LAYOUT_FORMAT: u32 = 1;
+/// What one node holds of one block must fit one read, with room for the chunks at its edges.
+pub const MAX_BLOCK_SHARE_BYTES: u64 = MAX_READ_BYTES as u64 / 2;
+
+#[derive(Debug)]
+pub struct Layout {
+    pub id: PlacementId,
+    pub encoded: Bytes,
+    pub digest: Digest,
+    pub roster: Stamp,
+    pub enciphered: bool,
+    pub nodes: Vec<String>,
+    /// The data in each node's share.
+    pub share_bytes: Vec<u64>,
+    pub users: Vec<Tenant>,
+    pub stripes: Vec<Stripe>,
+}
+
+#[derive(Debug)]
+pub struct Stripe {
+    pub section: Section,
+    pub cut: Cut,
+    /// Its nodes and users are positions in the layout's lists.
+    pub code: Code,
+    pub holders: BTreeMap<usize, Holder>,
+    /// Where each part's bytes begin in its user's section.
+    pub part_offsets: Vec<u64>,
+}
+
+/// What one node holds of a stripe.
+#[derive(Debug, Default)]
+pub struct Holder {
+    pub share_offset: u64,
+    pub columns: Vec<usize>,
+}
+
+/// How a stripe's columns are cut into blocks.
+#[derive(Clone, Copy, Debug)]
+pub struct Cut {
+    pub width: u64,
+    pub block: u64,
+}
+
+impl Cut {
+    /// The block that holds this position of a column.
+    pub fn block_at(self, position: u64) -> Range<u64> {
+        let start = position / self.block * self.block;
+        start..(start + self.block).min(self.width)
+    }
+
+    /// `positions`, cut where blocks end.
+    pub fn pieces(self, positions: Range<u64>) -> impl Iterator<Item = Range<u64>> {
+        let piece = move |start: u64| {
+            (start < positions.end).then(|| start..self.block_at(start).end.min(positions.end))
+        };
+        std::iter::successors(piece(positions.start), move |last| piece(last.end))
+    }
+
+    /// Where a position of lane `lane` lies when `lanes` of them are interleaved block by block.
+    /// The lanes are a node's columns in its share, or a user's rows in its message.
+    pub fn interleaved(self, lanes: usize, lane: usize, position: u64) -> u64 {
+        let block = self.block_at(position);
+        block.start * lanes as u64 + lane as u64 * (block.end - block.start) + position
+            - block.start
+    }
+}
+
+impl Stripe {
+    /// Where a position of a column lies in its node's share.
+    pub fn share_offset(&self, column: usize, position: u64) -> u64 {
+        let holder = &self.holders[&self.code.columns()[column]];
+        let lane = holder.columns.partition_point(|&other| other < column);
+        holder.share_offset + self.cut.interleaved(holder.columns.len(), lane, position)
+    }
+
+    /// The bytes of its user's section that a part carries.
+    pub fn part_range(&self, part: usize) -> Range<u64> {
+        let start = self.part_offsets[part];
+        start..start + self.code.parts()[part].rate() as u64 * self.cut.width
+    }
+}
+
+fn damaged() -> Error {
+    Error::format("a placement's layout is damaged")
+}
+
+fn positions(values: &[u32]) -> Vec<usize> {
+    values.iter().map(|&value| value as usize).collect()
+}
+
+impl Layout {
+    pub fn encode(layout: v1::Layout) -> Result<Self> {
+        let bytes = v1::Layout {
+            format: LAYOUT_FORMAT,
+            ..layout
+        }
+        .encode_to_vec();
+        if bytes.len() > MAX_LAYOUT_BYTES {
+            return Err(Error::bad_input(format!(
+                "this batch's layout takes {} bytes, over the limit of {MAX_LAYOUT_BYTES}; store fewer users at once",
+                bytes.len()
+            )));
+        }
+        Self::parse(&bytes)
+    }
+
+    /// Parses a layout only if it is the one that a commit lists.
+    pub fn listed(listing: &Listing, bytes: &[u8]) -> Result<Self> {
+        if digest(bytes) != listing.layout_digest {
+            return Err(damaged());
+        }
+        Self::parse(bytes)
+    }
+
+    pub fn parse(bytes: &[u8]) -> Result<Self> {
+        let encoded = Bytes::copy_from_slice(bytes);
+        let body = v1::Layout::decode(encoded.clone()).map_err(|_| damaged())?;
+        check_version(&"a placement's layout", body.format, LAYOUT_FORMAT)?;
+        let mut layout = Self {
+            id: PlacementId::parse(&body.id).map_err(|_| damaged())?,
+            digest: digest(bytes),
+            encoded,
+            roster: body.roster.unwrap_or_default(),
+            enciphered: body.enciphered,
+            share_bytes: vec![0; body.nodes.len()],
+            nodes: body.nodes,
+            users: body.users,
+            stripes: Vec::new(),
+        };
+        let mut carried = vec![[0; 2]; layout.users.len()];
+        for stripe in body.stripes {
+            let stripe = layout.place(stripe, &mut carried).ok_or_else(damaged)?;
+            layout.stripes.push(stripe);
+        }
+        let covered = layout
+            .users
+            .iter()
+            .zip(carried)
+            .all(|(user, [payload, index])| {
+                user.payload_bytes <= payload
+                    && user.index_bytes <= index
+                    && u64::from(user.root_bytes) <= user.index_bytes
+            });
+        if covered { Ok(layout) } else { Err(damaged()) }
+    }
+
+    /// Checks a stripe, and gives it the next bytes of its nodes' shares and its users' sections.
+    fn place(&mut self, stripe: v1::Stripe, carried: &mut [[u64; 2]]) -> Option<Stripe> {
+        let section = Section::try_from(stripe.section).ok()?;
+        let cut = Cut {
+            width: stripe.width,
+            block: stripe.block.into(),
+        };
+        if cut.width == 0 || cut.block == 0 {
+            return None;
+        }
+        let advance = |total: &mut u64, lanes: usize| {
+            let end = total.checked_add(cut.width.checked_mul(lanes as u64)?)?;
+            (end <= MAX_SHARE_BYTES).then(|| std::mem::replace(total, end))
+        };
+        let parts = stripe.parts.iter().map(|part| {
+            Part::new(
+                part.user as usize,
+                positions(&part.columns),
+                part.decode.to_vec(),
+                part.parity.to_vec(),
+            )
+        });
+        let code = Code::new(
+            positions(&stripe.columns),
+            parts.collect(),
+            stripe.parity.to_vec(),
+        )
+        .ok()?;
+        let mut holders = BTreeMap::<usize, Holder>::new();
+        for (column, &node) in code.columns().iter().enumerate() {
+            holders.entry(node).or_default().columns.push(column);
+        }
+        for (&node, holder) in &mut holders {
+            if cut.block * holder.columns.len() as u64 > MAX_BLOCK_SHARE_BYTES {
+                return None;
+            }
+            holder.share_offset = advance(self.share_bytes.get_mut(node)?, holder.columns.len())?;
+        }
+        let offset = |part: &Part| {
+            advance(
+                &mut carried.get_mut(part.user())?[section as usize],
+                part.rate(),
+            )
+        };
+        let part_offsets = code.parts().iter().map(offset).collect::<Option<_>>()?;
+        Some(Stripe {
+            section,
+            cut,
+            code,
+            holders,
+            part_offsets,
+        })
+    }
+
+    pub fn listing(&self) -> Listing {
+        let users = self.users.iter().map(|user| user.name.clone()).collect();
+        Listing {
+            id: self.id,
+            layout_digest: self.digest,
+            users,
+        }
+    }
+
+    pub fn user(&self, name: &str) -> Option<usize> {
+        self.users.iter().position(|user| user.name == name)
+    }
+
+    pub fn node(&self, name: &str) -> Option<usize> {
+        self.nodes.iter().position(|node| node == name)
+    }
+
+    pub fn geometry(&self, node: usize) -> Geometry {
+        Geometry {
+            data_bytes: self.share_bytes[node],
+        }
+    }
+
+    pub fn file_bytes(&self, node: usize) -> u64 {
+        self.geometry(node).file_bytes(self.encoded.len())
+    }
+
+    /// The stripes that carry a user's section, in order, each with the user's part in it.
+    pub fn parts_of(&self, user: usize, section: Section) -> impl Iterator<Item = (usize, usize)> {
+        let stripes = self
+            .stripes
+            .iter()
+            .enumerate()
+            .filter(move |(_, stripe)| stripe.section == section);
+        stripes.filter_map(move |(index, stripe)| {
+            Some((
+                index,
+                stripe
+                    .code
+                    .parts()
+                    .iter()
+                    .position(|part| part.user() == user)?,
+            ))
+        })
+    }
+
+    pub fn root_range(&self, user: usize) -> Range<u64> {
+        let user = &self.users[user];
+        user.index_bytes - u64::from(user.root_bytes)..user.index_bytes
+    }
+}

@@ -1,0 +1,273 @@
+//! Commits and rosters. A value of these types has had its signature checked.
+
+use super::signing::{Kind, Signer, Verifier};
+use super::{Digest, PlacementId, check_version};
+use crate::v1::{self, Grant, Signed, Stamp};
+use crate::{Error, Result};
+use prost::Message;
+use std::{cmp::Ordering, collections::HashMap, fmt, ops::Deref};
+
+const COMMIT_FORMAT: u32 = 1;
+const ROSTER_FORMAT: u32 = 1;
+
+impl Ord for Stamp {
+    fn cmp(&self, other: &Self) -> Ordering {
+        (self.epoch, self.sequence).cmp(&(other.epoch, other.sequence))
+    }
+}
+
+impl PartialOrd for Stamp {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl fmt::Display for Stamp {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}.{}", self.epoch, self.sequence)
+    }
+}
+
+fn seal(signer: &Signer, kind: Kind, body: &impl Message) -> Signed {
+    let body = body.encode_to_vec();
+    Signed {
+        signature: signer.sign(kind, &body).into(),
+        body: body.into(),
+    }
+}
+
+/// Also returns a copy of `signed` that does not keep a whole network buffer alive.
+fn open<M: Message + Default>(
+    verifier: &Verifier,
+    kind: Kind,
+    signed: &Signed,
+) -> Result<(M, Signed)> {
+    verifier.verify(kind, &signed.body, &signed.signature)?;
+    let signed = Signed {
+        body: signed.body.to_vec().into(),
+        signature: signed.signature.to_vec().into(),
+    };
+    let body = M::decode(signed.body.clone());
+    Ok((
+        body.map_err(|_| Error::format(format!("a {} is damaged", kind.name())))?,
+        signed,
+    ))
+}
+
+fn check_cluster(verifier: &Verifier, cluster: &str) -> Result<()> {
+    if cluster == verifier.cluster {
+        return Ok(());
+    }
+    Err(Error::format(format!(
+        "a record belongs to cluster {cluster}, not {}",
+        verifier.cluster
+    )))
+}
+
+#[derive(Debug)]
+pub struct Commit {
+    pub signed: Signed,
+    pub stamp: Stamp,
+    pub roster: Stamp,
+    pub placements: Vec<Listing>,
+    pub lineage: Vec<Stamp>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Listing {
+    pub id: PlacementId,
+    pub layout_digest: Digest,
+    pub users: Vec<String>,
+}
+
+impl Commit {
+    pub fn sign(
+        signer: &Signer,
+        stamp: Stamp,
+        roster: Stamp,
+        placements: Vec<Listing>,
+        lineage: Vec<Stamp>,
+    ) -> Self {
+        let listings = placements.iter().map(|listing| v1::Listing {
+            id: listing.id.to_bytes(),
+            layout_digest: listing.layout_digest.to_vec().into(),
+            users: listing.users.clone(),
+        });
+        let body = v1::Commit {
+            format: COMMIT_FORMAT,
+            cluster: signer.cluster.clone(),
+            stamp: Some(stamp),
+            roster: Some(roster),
+            placements: listings.collect(),
+            lineage: lineage.clone(),
+        };
+        Self {
+            signed: seal(signer, Kind::Commit, &body),
+            stamp,
+            roster,
+            placements,
+            lineage,
+        }
+    }
+
+    pub fn verify(verifier: &Verifier, signed: &Signed) -> Result<Self> {
+        let (body, signed): (v1::Commit, _) = open(verifier, Kind::Commit, signed)?;
+        check_version(&"a commit record", body.format, COMMIT_FORMAT)?;
+        check_cluster(verifier, &body.cluster)?;
+        let listings = body.placements.into_iter().map(|listing| {
+            let layout_digest = listing.layout_digest[..].try_into().ok()?;
+            Some(Listing {
+                id: PlacementId::parse(&listing.id).ok()?,
+                layout_digest,
+                users: listing.users,
+            })
+        });
+        Ok(Self {
+            signed,
+            stamp: body.stamp.unwrap_or_default(),
+            roster: body.roster.unwrap_or_default(),
+            placements: listings
+                .collect::<Option<_>>()
+                .ok_or_else(|| Error::format("a commit is damaged"))?,
+            lineage: body.lineage,
+        })
+    }
+
+    pub fn lists(&self, id: PlacementId) -> bool {
+        self.placements.iter().any(|listing| listing.id == id)
+    }
+
+    pub fn placements_of<'a>(&'a self, user: &'a str) -> impl Iterator<Item = &'a Listing> {
+        self.placements
+            .iter()
+            .filter(move |listing| listing.users.iter().any(|name| name == user))
+    }
+
+    /// Whether the master that signed this commit had seen the commit `earlier`.
+    pub fn descends_from(&self, earlier: Stamp) -> bool {
+        let mut ends = self.lineage.iter().chain([&self.stamp]);
+        ends.any(|end| end.epoch == earlier.epoch && end.sequence >= earlier.sequence)
+    }
+}
+
+#[derive(Debug)]
+pub struct Roster {
+    pub signed: Signed,
+    body: v1::Roster,
+    grants: HashMap<String, usize>,
+}
+
+impl Roster {
+    pub fn sign(signer: &Signer, stamp: Stamp, body: v1::Roster) -> Self {
+        let cluster = signer.cluster.clone();
+        let body = v1::Roster {
+            format: ROSTER_FORMAT,
+            cluster,
+            stamp: Some(stamp),
+            ..body
+        };
+        Self::new(seal(signer, Kind::Roster, &body), body)
+    }
+
+    pub fn verify(verifier: &Verifier, signed: &Signed) -> Result<Self> {
+        let (body, signed): (v1::Roster, _) = open(verifier, Kind::Roster, signed)?;
+        check_version(&"a roster", body.format, ROSTER_FORMAT)?;
+        check_cluster(verifier, &body.cluster)?;
+        Ok(Self::new(signed, body))
+    }
+
+    fn new(signed: Signed, body: v1::Roster) -> Self {
+        let grants = body
+            .users
+            .iter()
+            .enumerate()
+            .map(|(i, grant)| (grant.user.clone(), i))
+            .collect();
+        Self {
+            signed,
+            body,
+            grants,
+        }
+    }
+
+    pub fn stamp(&self) -> Stamp {
+        self.body.stamp.unwrap_or_default()
+    }
+
+    pub fn grant(&self, user: &str) -> Option<&Grant> {
+        self.grants.get(user).map(|&i| &self.body.users[i])
+    }
+
+    pub fn addresses(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.body
+            .nodes
+            .iter()
+            .map(|node| (node.name.as_str(), node.address.as_str()))
+    }
+}
+
+impl Deref for Roster {
+    type Target = v1::Roster;
+    fn deref(&self) -> &v1::Roster {
+        &self.body
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn stamp(epoch: u64, sequence: u64) -> Stamp {
+        Stamp { epoch, sequence }
+    }
+
+    #[test]
+    fn a_record_is_refused_if_altered_or_taken_for_another_kind() {
+        let signer = Signer::for_tests();
+        let commit = Commit::sign(&signer, stamp(5, 9), stamp(5, 1), vec![], vec![]);
+        assert_eq!(
+            Commit::verify(&signer.verifier(), &commit.signed)
+                .unwrap()
+                .stamp,
+            stamp(5, 9)
+        );
+        assert!(Roster::verify(&signer.verifier(), &commit.signed).is_err());
+        for byte in 0..commit.signed.body.len() {
+            let mut body = commit.signed.body.to_vec();
+            body[byte] ^= 1;
+            let altered = Signed {
+                body: body.into(),
+                ..commit.signed.clone()
+            };
+            assert!(Commit::verify(&signer.verifier(), &altered).is_err());
+        }
+    }
+
+    #[test]
+    fn an_unknown_version_is_refused_by_name() {
+        let signer = Signer::for_tests();
+        let signed = seal(
+            &signer,
+            Kind::Commit,
+            &v1::Commit {
+                format: 2,
+                ..Default::default()
+            },
+        );
+        let error = Commit::verify(&signer.verifier(), &signed).unwrap_err();
+        assert!(error.to_string().contains("format version 2"), "{error}");
+    }
+
+    #[test]
+    fn descent_stops_where_an_epoch_was_left() {
+        let commit = Commit::sign(
+            &Signer::for_tests(),
+            stamp(9, 30),
+            stamp(3, 1),
+            vec![],
+            vec![stamp(3, 20)],
+        );
+        assert!(commit.descends_from(stamp(3, 20)) && commit.descends_from(stamp(9, 25)));
+        assert!(!commit.descends_from(stamp(3, 21)) && !commit.descends_from(stamp(4, 1)));
+    }
+}

@@ -1,0 +1,227 @@
+//! One call, from its authorization to its line in the audit log.
+
+use super::{Audit, Gate, INTROSPECT, Method, Server};
+use crate::audit::Event;
+use crate::certificate::{Certificate, Principal, Role};
+use crate::{channel::REQUEST_ID, lock};
+use bytes::Bytes;
+use dmuss_input::limits;
+use http_body::Frame;
+use http_body_util::{BodyExt, Limited};
+use std::pin::Pin;
+use std::sync::{Arc, Mutex};
+use std::task::{Context, Poll, ready};
+use std::{convert::Infallible, time::Instant};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tonic::{Code, Status, body::Body};
+use tower_service::Service;
+
+/// What a method's handler knows of its call.
+pub struct Call {
+    pub peer: Arc<Certificate>,
+    /// From the caller's header; empty if it sent none.
+    pub request_id: String,
+    targets: Mutex<Vec<String>>,
+}
+
+impl Call {
+    pub fn of<T>(request: &tonic::Request<T>) -> Arc<Self> {
+        let call = request.extensions().get::<Arc<Self>>();
+        call.expect("the server adds this to every request").clone()
+    }
+
+    pub fn caller(&self) -> &Principal {
+        &self.peer.principal
+    }
+
+    /// Says in the audit log what the call was about.
+    pub fn about(&self, targets: impl IntoIterator<Item = String>) {
+        lock(&self.targets).extend(targets);
+    }
+}
+
+const INTROSPECTION: Method = Method {
+    name: INTROSPECT,
+    audit: Audit::Never,
+};
+const UNKNOWN: Method = Method {
+    name: "Unknown",
+    audit: Audit::Never,
+};
+
+fn method<G: Gate>(path: &str) -> Option<&'static Method> {
+    let (service, name) = path.strip_prefix('/')?.split_once('/')?;
+    if service == "grpc.health.v1.Health" || service.starts_with("grpc.reflection.") {
+        return Some(&INTROSPECTION);
+    }
+    G::METHODS
+        .iter()
+        .find(|method| service == G::SERVICE && method.name == name)
+}
+
+pub(super) async fn handle<G: Gate>(
+    server: Arc<Server<G>>,
+    peer: Arc<Certificate>,
+    quota: Arc<Semaphore>,
+    request: http::Request<hyper::body::Incoming>,
+) -> Result<http::Response<Reply<G>>, Infallible> {
+    let method = method::<G>(request.uri().path());
+    let request_id = request
+        .headers()
+        .get(REQUEST_ID)
+        .and_then(|id| id.to_str().ok());
+    let request_id = request_id.filter(|id| id.len() <= limits::MAX_REQUEST_ID_BYTES);
+    let request_id = request_id.unwrap_or_default().into();
+    let call = Arc::new(Call {
+        peer,
+        request_id,
+        targets: Mutex::default(),
+    });
+    let mut record = Record {
+        server: server.clone(),
+        call: call.clone(),
+        method: method.unwrap_or(&UNKNOWN),
+        started: Instant::now(),
+        code: Code::Cancelled,
+    };
+    // Checked after the wait, so that a queued call cannot outlive its caller's rights.
+    let permit = Arc::new(quota.acquire_owned().await.ok());
+    let admitted = match (server.identity.check_peer(&call.peer), method) {
+        (Err(refusal), _) => Err(Status::unauthenticated(refusal.to_string())),
+        (Ok(()), None) => Err(Status::unimplemented("this daemon has no such method")),
+        (Ok(()), Some(method)) => server.gate.admit(call.caller(), method.name),
+    };
+    let response = match admitted {
+        Err(status) => status.into_http(),
+        Ok(()) => {
+            let reader = matches!(call.caller().role, Role::User | Role::Node);
+            let most = if reader {
+                limits::USER_WINDOW_BYTES as usize
+            } else {
+                usize::MAX
+            };
+            let received = server.metrics.received_bytes.clone();
+            let mut request = request.map(|body| {
+                Limited::new(body, most).map_frame(move |frame: Frame<Bytes>| {
+                    received.inc_by(frame.data_ref().map_or(0, Bytes::len) as u64);
+                    frame
+                })
+            });
+            request.extensions_mut().insert(call);
+            server.routes.clone().call(request).await?
+        }
+    };
+    record.read_code(response.headers());
+    Ok(response.map(|body| Reply {
+        body,
+        permit,
+        record,
+    }))
+}
+
+/// Accounts for a call when it is dropped, so a call that the client abandons counts too.
+struct Record<G: Gate> {
+    server: Arc<Server<G>>,
+    call: Arc<Call>,
+    method: &'static Method,
+    started: Instant,
+    code: Code,
+}
+
+impl<G: Gate> Record<G> {
+    fn read_code(&mut self, headers: &http::HeaderMap) {
+        if let Some(code) = headers.get("grpc-status") {
+            self.code = Code::from_bytes(code.as_bytes());
+        }
+    }
+}
+
+impl<G: Gate> Drop for Record<G> {
+    fn drop(&mut self) {
+        let outcome = match self.code {
+            Code::Ok => "ok",
+            Code::PermissionDenied | Code::Unauthenticated => "denied",
+            Code::NotFound => "not_found",
+            Code::Aborted => "conflict",
+            Code::InvalidArgument | Code::OutOfRange | Code::Unimplemented => "bad_request",
+            Code::Cancelled => "cancelled",
+            Code::Unavailable => "unavailable",
+            _ => "failed",
+        };
+        let (action, who, request_id) =
+            (self.method.name, self.call.caller(), &self.call.request_id);
+        self.server
+            .metrics
+            .record(action, outcome, self.started.elapsed());
+        if self.method.audit == Audit::Never && outcome != "denied" {
+            return;
+        }
+        // A write whose caller left, or whose announcement failed, may have taken effect too.
+        let changed = self.method.audit == Audit::Change
+            && matches!(self.code, Code::Ok | Code::Cancelled | Code::Unavailable);
+        let targets = &lock(&self.call.targets);
+        self.server.audit.record(&Event {
+            who,
+            action,
+            targets,
+            outcome,
+            request_id,
+            changed,
+        });
+        if changed {
+            tracing::info!(target: "dmuss::call", request_id, %who, action, outcome, "call");
+        }
+    }
+}
+
+pub(super) struct Reply<G: Gate> {
+    body: Body,
+    permit: Arc<Option<OwnedSemaphorePermit>>,
+    record: Record<G>,
+}
+
+/// Bytes that count against their caller's quota until the socket has taken them. A client that
+/// stops reading thus holds a bounded amount of memory, and delays only itself.
+struct Charged {
+    bytes: Bytes,
+    _permit: Arc<Option<OwnedSemaphorePermit>>,
+}
+
+impl AsRef<[u8]> for Charged {
+    fn as_ref(&self) -> &[u8] {
+        &self.bytes
+    }
+}
+
+impl<G: Gate> http_body::Body for Reply<G> {
+    type Data = Bytes;
+    type Error = Status;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Status>>> {
+        let frame = ready!(Pin::new(&mut self.body).poll_frame(cx));
+        if let Some(Ok(frame)) = &frame
+            && let Some(trailers) = frame.trailers_ref()
+        {
+            self.record.read_code(trailers);
+        }
+        let charge = |bytes: Bytes| {
+            self.record
+                .server
+                .metrics
+                .sent_bytes
+                .inc_by(bytes.len() as u64);
+            Bytes::from_owner(Charged {
+                bytes,
+                _permit: self.permit.clone(),
+            })
+        };
+        Poll::Ready(frame.map(|frame| Ok(frame?.map_data(charge))))
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+}

@@ -1,0 +1,167 @@
+//! Accepting connections, and sharing them fairly between identities.
+
+use super::{Gate, Server, Tasks, call};
+use crate::certificate::{Certificate, Principal, Role};
+use crate::{lock, tls};
+use dmuss_input::limits;
+use hyper::server::conn::http2::Builder;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use std::collections::HashMap;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, Weak};
+use std::time::{Duration, Instant};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::Semaphore;
+use tokio::time::{sleep, timeout};
+use tokio_rustls::{TlsAcceptor, server::TlsStream};
+
+/// What all connections of one identity share.
+pub(super) struct Quota {
+    pub calls: Arc<Semaphore>,
+}
+
+struct Acceptor<G> {
+    server: Arc<Server<G>>,
+    tasks: Tasks,
+    quotas: Mutex<HashMap<Principal, Weak<Quota>>>,
+    last_complaint: Mutex<Option<Instant>>,
+}
+
+pub(super) async fn accept_all<G: Gate>(server: Server<G>, listener: TcpListener, tasks: Tasks) {
+    let acceptor = Arc::new(Acceptor {
+        server: Arc::new(server),
+        tasks: tasks.clone(),
+        quotas: Mutex::default(),
+        last_complaint: Mutex::default(),
+    });
+    let handshakes = Arc::new(Semaphore::new(limits::MAX_HANDSHAKES));
+    while let Some(tcp) = tasks
+        .draining
+        .run_until_cancelled(super::accept(&listener))
+        .await
+    {
+        let room = tasks.connections.len() < limits::MAX_CONNECTIONS;
+        let (true, Ok(permit)) = (room, handshakes.clone().try_acquire_owned()) else {
+            acceptor.complain(&"too many connections");
+            continue;
+        };
+        let acceptor = acceptor.clone();
+        tasks.spawn(tasks.connections.track_future(async move {
+            let handshake = timeout(limits::HANDSHAKE_TIME, acceptor.handshake(tcp));
+            let shaken = acceptor.tasks.draining.run_until_cancelled(handshake).await;
+            drop(permit);
+            match shaken {
+                Some(Ok(Some((stream, peer)))) => acceptor.serve(stream, peer).await,
+                Some(Err(_)) => acceptor.complain(&"the handshake timed out"),
+                _ => {}
+            }
+        }));
+    }
+}
+
+impl<G: Gate> Acceptor<G> {
+    /// Strangers can cause these, so at most one in ten seconds is logged.
+    fn complain(&self, cause: &dyn std::fmt::Display) {
+        self.server.metrics.failed_handshakes.inc();
+        let mut last = lock(&self.last_complaint);
+        if last.is_none_or(|last| last.elapsed() > Duration::from_secs(10)) {
+            *last = Some(Instant::now());
+            tracing::warn!("refused a connection: {cause}");
+        }
+    }
+
+    async fn handshake(&self, tcp: TcpStream) -> Option<(TlsStream<TcpStream>, Certificate)> {
+        tcp.set_nodelay(true).ok();
+        let acceptor = TlsAcceptor::from(self.server.identity.credentials().server.clone());
+        match acceptor.accept(tcp).into_fallible().await {
+            Ok(mut stream) => {
+                stream
+                    .get_mut()
+                    .1
+                    .set_buffer_limit(Some(limits::SOCKET_BUFFER_BYTES));
+                let peer = tls::peer(stream.get_ref().1)
+                    .inspect_err(|e| self.complain(e))
+                    .ok()?;
+                Some((stream, peer))
+            }
+            Err((error, mut tcp)) => {
+                self.complain(&error);
+                // Closing with unread bytes resets the connection, and the alert is lost with it.
+                let mut sink = tokio::io::sink();
+                timeout(
+                    Duration::from_millis(500),
+                    tokio::io::copy(&mut tcp, &mut sink),
+                )
+                .await
+                .ok();
+                None
+            }
+        }
+    }
+
+    fn quota(&self, who: &Principal) -> Option<Arc<Quota>> {
+        let mut quotas = lock(&self.quotas);
+        if let Some(quota) = quotas.get(who).and_then(Weak::upgrade) {
+            return (Arc::strong_count(&quota) <= limits::MAX_IDENTITY_CONNECTIONS)
+                .then_some(quota);
+        }
+        let calls = match who.role {
+            Role::User | Role::Node => limits::MAX_USER_CALLS,
+            Role::Master | Role::Admin | Role::Writer => limits::MAX_WRITER_CALLS,
+        };
+        let quota = Arc::new(Quota {
+            calls: Arc::new(Semaphore::new(calls)),
+        });
+        quotas.insert(who.clone(), Arc::downgrade(&quota));
+        Some(quota)
+    }
+
+    async fn serve(&self, stream: TlsStream<TcpStream>, peer: Certificate) {
+        let Some(quota) = self.quota(&peer.principal) else {
+            return self.complain(&format_args!("{} has too many connections", peer.principal));
+        };
+        // Readers send only short requests, so they get no room to park bytes in.
+        let reader = matches!(peer.principal.role, Role::User | Role::Node);
+        let mut http = Builder::new(self.tasks.clone());
+        http.timer(TokioTimer::new())
+            .keep_alive_interval(limits::STALL_TIME)
+            .keep_alive_timeout(limits::STALL_TIME)
+            .max_concurrent_streams(limits::MAX_STREAMS);
+        let window = if reader {
+            limits::USER_WINDOW_BYTES
+        } else {
+            limits::WINDOW_BYTES
+        };
+        http.initial_connection_window_size(window)
+            .initial_stream_window_size(window / 2);
+        if !reader {
+            http.max_frame_size(limits::FRAME_BYTES);
+        }
+
+        let used = Arc::new(AtomicBool::new(false));
+        let (server, peer, mark) = (self.server.clone(), Arc::new(peer), used.clone());
+        let service = hyper::service::service_fn(move |request| {
+            mark.store(true, Ordering::Relaxed);
+            call::handle(server.clone(), peer.clone(), quota.calls.clone(), request)
+        });
+        let mut connection = std::pin::pin!(http.serve_connection(TokioIo::new(stream), service));
+        let idle = async {
+            sleep(limits::IDLE_TIME).await;
+            while used.swap(false, Ordering::Relaxed) {
+                sleep(limits::IDLE_TIME).await;
+            }
+        };
+        tokio::select! {
+            _ = &mut connection => return,
+            () = idle => {}
+            () = self.tasks.draining.cancelled() => {}
+        }
+        connection.as_mut().graceful_shutdown();
+        if reader {
+            // No honest read lasts this long.
+            timeout(limits::CALL_TIME, connection).await.ok();
+        } else {
+            connection.await.ok();
+        }
+    }
+}

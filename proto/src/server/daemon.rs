@@ -1,0 +1,121 @@
+//! The life of a daemon's tasks: running, draining, stopped.
+
+use crate::{Error, ErrorKind, Result};
+use dmuss_input::limits::DRAIN_TIME;
+use std::net::{SocketAddr, TcpListener, ToSocketAddrs};
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
+
+/// Spawns tasks that end with their daemon.
+#[derive(Clone, Debug, Default)]
+pub struct Tasks {
+    all: TaskTracker,
+    stopped: CancellationToken,
+    pub(super) connections: TaskTracker,
+    pub(super) draining: CancellationToken,
+}
+
+impl Tasks {
+    pub fn spawn(&self, task: impl Future<Output: Send> + Send + 'static) {
+        self.all
+            .spawn(self.stopped.clone().run_until_cancelled_owned(async move {
+                task.await;
+            }));
+    }
+
+    /// Runs disk work off the async threads. The daemon has not stopped until it is done.
+    pub fn blocking<T, F>(&self, work: F) -> impl Future<Output = T> + Send + use<T, F>
+    where
+        T: Send + 'static,
+        F: FnOnce() -> T + Send + 'static,
+    {
+        let running = self.all.token();
+        crate::blocking(move || {
+            let _running = running;
+            work()
+        })
+    }
+
+    /// Tasks that can be stopped alone, and stop with these too.
+    pub fn child(&self) -> Self {
+        Self {
+            stopped: self.stopped.child_token(),
+            ..self.clone()
+        }
+    }
+
+    pub fn stop(&self) {
+        self.stopped.cancel();
+    }
+
+    pub fn is_stopped(&self) -> bool {
+        self.stopped.is_cancelled()
+    }
+
+    pub async fn stopped(&self) {
+        self.stopped.cancelled().await;
+    }
+}
+
+impl<F: Future<Output: Send> + Send + 'static> hyper::rt::Executor<F> for Tasks {
+    fn execute(&self, task: F) {
+        self.spawn(task);
+    }
+}
+
+/// A running master or node. Dropping it stops it at once.
+#[derive(Debug)]
+pub struct Daemon {
+    tasks: Tasks,
+    address: SocketAddr,
+}
+
+impl Daemon {
+    #[doc(hidden)]
+    pub fn new(tasks: Tasks, address: SocketAddr) -> Self {
+        Self { tasks, address }
+    }
+
+    /// Where it listens.
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// Refuses new calls, gives those in flight some seconds to finish, and stops.
+    pub async fn shutdown(self) {
+        self.tasks.draining.cancel();
+        self.tasks.connections.close();
+        tokio::time::timeout(DRAIN_TIME, self.tasks.connections.wait())
+            .await
+            .ok();
+        self.abort().await;
+    }
+
+    /// Stops in mid-call, as a crash would. Returns once the port and the data folder are free.
+    pub async fn abort(self) {
+        self.tasks.stop();
+        self.tasks.all.close();
+        self.tasks.all.wait().await;
+    }
+}
+
+impl Drop for Daemon {
+    fn drop(&mut self) {
+        self.tasks.stop();
+    }
+}
+
+/// Listens with a backlog that takes a crowd of readers arriving at once.
+pub fn bind(address: &str) -> Result<TcpListener> {
+    let listen = || {
+        let listener = TcpListener::bind(&address.to_socket_addrs()?.collect::<Vec<_>>()[..])?;
+        rustix::net::listen(&listener, dmuss_input::limits::MAX_HANDSHAKES as i32)?;
+        std::io::Result::Ok(listener)
+    };
+    listen().map_err(|cause| {
+        let remedy = "stop what uses that address, or give another with --listen";
+        Error::new(
+            ErrorKind::Io,
+            format!("cannot listen on {address}: {cause}; {remedy}"),
+        )
+    })
+}
