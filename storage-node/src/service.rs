@@ -1,0 +1,239 @@
+//! The `dmuss.v1.Node` service. The gate has admitted every call that reaches it.
+
+use crate::records::Records;
+use crate::share::Speed;
+use crate::{scrub, store::Store};
+use bytes::Bytes;
+use dmuss_input::limits::{
+    MAX_HEAD_LAYOUT_BYTES, MAX_READ_BYTES, MAX_READ_RANGES, STAGE_IDLE_TIME,
+};
+use dmuss_proto::format::{PlacementId, share::CHUNK_BYTES};
+use dmuss_proto::server::{Call, Tasks};
+use dmuss_proto::v1::{self, node_server::Node};
+use dmuss_proto::{Error, Result, timing::Timing};
+use std::collections::HashSet;
+use std::{ops::Range, sync::Arc};
+use tonic::{Request, Response, Status, Streaming};
+
+/// A read this small is first tried on the async thread, which saves two thread switches.
+const INLINE_CHUNKS: u64 = 16;
+
+type Reply<T> = std::result::Result<Response<T>, Status>;
+
+pub struct Service {
+    pub store: Arc<Store>,
+    pub tasks: Tasks,
+    pub timing: Timing,
+}
+
+impl Service {
+    fn on_disk<T, F>(&self, work: F) -> impl Future<Output = T> + use<T, F>
+    where
+        T: Send + 'static,
+        F: FnOnce(&Arc<Store>) -> T + Send + 'static,
+    {
+        let store = self.store.clone();
+        self.tasks.blocking(move || work(&store))
+    }
+}
+
+fn piece(
+    store: &Store,
+    (id, chunks): &(PlacementId, Range<u64>),
+    speed: Speed,
+) -> Result<v1::Piece> {
+    store.open_share(*id, speed)?.piece(chunks.clone())
+}
+
+/// The layouts of a user's placements, as far as this node has them and they are small.
+fn layouts(store: &Store, records: &Records, user: &str, speed: Speed) -> Result<Vec<Bytes>> {
+    let (mut layouts, mut room) = (Vec::new(), MAX_HEAD_LAYOUT_BYTES);
+    for listing in records.commit.placements_of(user) {
+        let layout = store.open_share(listing.id, speed).and_then(|share| {
+            let fits = share.seal.layout_bytes as usize <= room;
+            fits.then(|| share.layout()).transpose()
+        });
+        match layout {
+            Ok(Some(layout)) => {
+                room -= layout.len();
+                layouts.push(layout);
+            }
+            Err(error) if speed == Speed::CachedOnly => return Err(error),
+            _ => {}
+        }
+    }
+    Ok(layouts)
+}
+
+#[tonic::async_trait]
+impl Node for Service {
+    async fn head(&self, request: Request<v1::HeadRequest>) -> Reply<v1::HeadResponse> {
+        let (call, known) = (Call::of(&request), request.into_inner());
+        let mut reply = v1::HeadResponse::default();
+        let Some(records) = self.store.records() else {
+            return Ok(Response::new(reply));
+        };
+        if Some(records.roster.stamp()) > known.roster {
+            reply.roster = Some(records.roster.signed.clone());
+        }
+        if Some(records.commit.stamp) > known.commit {
+            reply.commit = Some(records.commit.signed.clone());
+            reply.layouts = match layouts(
+                &self.store,
+                &records,
+                &call.caller().name,
+                Speed::CachedOnly,
+            ) {
+                Ok(layouts) => layouts,
+                Err(_) => {
+                    self.on_disk(move |store| {
+                        layouts(store, &records, &call.caller().name, Speed::Blocking)
+                    })
+                    .await?
+                }
+            };
+        }
+        Ok(Response::new(reply))
+    }
+
+    async fn read(&self, request: Request<v1::ReadRequest>) -> Reply<v1::ReadResponse> {
+        let (call, ranges) = (Call::of(&request), request.into_inner().ranges);
+        let chunks: u64 = ranges
+            .iter()
+            .map(|range| u64::from(range.chunk_count))
+            .sum();
+        if ranges.len() > MAX_READ_RANGES || chunks * CHUNK_BYTES > MAX_READ_BYTES as u64 {
+            let limits = format!(
+                "one read takes at most {MAX_READ_RANGES} ranges and {MAX_READ_BYTES} bytes"
+            );
+            return Err(Status::invalid_argument(limits));
+        }
+        let parse = |range: &v1::ChunkRange| {
+            let end = range.first_chunk.saturating_add(range.chunk_count.into());
+            Ok((
+                PlacementId::parse(&range.placement)?,
+                range.first_chunk..end,
+            ))
+        };
+        let ranges: Vec<_> = ranges.iter().map(parse).collect::<Result<_>>()?;
+        call.about(
+            ranges
+                .chunk_by(|a, b| a.0 == b.0)
+                .map(|same| same[0].0.to_string()),
+        );
+
+        let cached = || {
+            ranges
+                .iter()
+                .map(|range| piece(&self.store, range, Speed::CachedOnly).ok())
+                .collect()
+        };
+        let pieces = match (chunks <= INLINE_CHUNKS).then(cached).flatten() {
+            Some(pieces) => pieces,
+            None => {
+                let all = move |store: &Arc<Store>| {
+                    ranges
+                        .iter()
+                        .map(|range| piece(store, range, Speed::Blocking).unwrap_or_default())
+                        .collect()
+                };
+                self.on_disk(all).await
+            }
+        };
+        // Read last: a reader that finds a share erased then also sees the commit that replaced it.
+        let commit = self.store.records().map(|records| records.commit.stamp);
+        Ok(Response::new(v1::ReadResponse { commit, pieces }))
+    }
+
+    async fn read_layout(
+        &self,
+        request: Request<v1::ReadLayoutRequest>,
+    ) -> Reply<v1::ReadLayoutResponse> {
+        let id = PlacementId::parse(&request.get_ref().placement)?;
+        Call::of(&request).about([id.to_string()]);
+        let layout = self
+            .on_disk(move |store| store.open_share(id, Speed::Blocking)?.layout())
+            .await;
+        let layout = layout.map_err(|_| Status::not_found("lacks a share, or cannot read it"))?;
+        Ok(Response::new(v1::ReadLayoutResponse { layout }))
+    }
+
+    async fn stage(
+        &self,
+        request: Request<Streaming<v1::StageRequest>>,
+    ) -> Reply<v1::StageResponse> {
+        let (call, mut stream) = (Call::of(&request), request.into_inner());
+        let mut next = async |patience| {
+            let message = tokio::time::timeout(patience, stream.message()).await;
+            message
+                .map_err(|_| Status::deadline_exceeded("the share stopped arriving"))??
+                .ok_or_else(|| Status::cancelled("the share was abandoned"))
+        };
+        let mut message = next(self.timing.stall).await?;
+        let (epoch, id, urgent) = (
+            message.epoch,
+            PlacementId::parse(&message.placement)?,
+            message.urgent,
+        );
+        call.about([id.to_string()]);
+        let mut staging = None;
+        loop {
+            let last = message.last;
+            let written = self.on_disk(move |store| {
+                let mut staging = staging.map_or_else(|| store.stage(epoch, id, urgent), Ok)?;
+                staging.write(&message.data)?;
+                if last {
+                    staging.finish().map(|()| None)
+                } else {
+                    Ok::<_, Error>(Some(staging))
+                }
+            });
+            if last {
+                written.await?;
+                return Ok(Response::new(v1::StageResponse {}));
+            }
+            let written = async { written.await.map_err(Status::from) };
+            (staging, message) = tokio::try_join!(written, next(STAGE_IDLE_TIME))?;
+        }
+    }
+
+    async fn announce(&self, request: Request<v1::AnnounceRequest>) -> Reply<v1::AnnounceResponse> {
+        let v1::AnnounceRequest { commit, roster } = request.into_inner();
+        let stored =
+            self.on_disk(move |store| store.announce(&commit.unwrap_or_default(), roster.as_ref()));
+        Ok(Response::new(v1::AnnounceResponse {
+            needs_roster: !stored.await?,
+        }))
+    }
+
+    async fn inventory(
+        &self,
+        request: Request<v1::InventoryRequest>,
+    ) -> Reply<v1::InventoryResponse> {
+        self.store.fence(request.get_ref().epoch)?;
+        if request.get_ref().scrub {
+            scrub::pass(&self.store, &self.tasks, false).await?;
+        }
+        let inventory = self.on_disk(|store| {
+            Ok::<_, Error>(v1::InventoryResponse {
+                commit: store.records().map(|records| records.commit.stamp),
+                shares: store.inventory()?,
+                certificate_expires_at: store.identity.credentials().certificate.expires_at,
+            })
+        });
+        Ok(Response::new(inventory.await?))
+    }
+
+    async fn erase(&self, request: Request<v1::EraseRequest>) -> Reply<v1::EraseResponse> {
+        let (call, request) = (Call::of(&request), request.into_inner());
+        let ids: HashSet<_> = request
+            .placements
+            .iter()
+            .map(|id| PlacementId::parse(id))
+            .collect::<Result<_>>()?;
+        call.about(ids.iter().map(PlacementId::to_string));
+        self.on_disk(move |store| store.erase(request.epoch, &ids, request.unknown))
+            .await?;
+        Ok(Response::new(v1::EraseResponse {}))
+    }
+}
