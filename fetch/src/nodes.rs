@@ -1,0 +1,109 @@
+//! Connections to storage nodes, and what is remembered of each between reads.
+
+use dmuss_input::limits::MAX_CACHED_SEALS;
+use dmuss_proto::certificate::Role;
+use dmuss_proto::channel::Channel;
+use dmuss_proto::format::PlacementId;
+use dmuss_proto::format::share::{Seal, VerifiedSeal};
+use dmuss_proto::format::signing::Verifier;
+use dmuss_proto::{Result, identity::Identity, lock, timing::Timing};
+use std::collections::{BTreeMap, HashMap};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+/// How long reads avoid a node that failed, if they can do without it.
+const SUSPICION_TIME: Duration = Duration::from_secs(2);
+
+/// The nodes that one identity may read.
+pub struct Nodes {
+    pub identity: Arc<Identity>,
+    pub timing: Timing,
+    links: Mutex<BTreeMap<String, Arc<Link>>>,
+    /// A moving average of the time that a large read takes.
+    pub(crate) usual_time: Mutex<Duration>,
+}
+
+impl Nodes {
+    pub fn new(identity: Arc<Identity>, timing: Timing) -> Arc<Self> {
+        Arc::new(Self {
+            identity,
+            timing,
+            links: Mutex::default(),
+            usual_time: Mutex::default(),
+        })
+    }
+
+    /// Replaces the set of nodes. Connections to those that stay are kept.
+    pub fn set<'a>(&self, addresses: impl IntoIterator<Item = (&'a str, &'a str)>) {
+        let mut links = lock(&self.links);
+        let mut old = std::mem::take(&mut *links);
+        for (name, address) in addresses {
+            let kept = old
+                .remove(name)
+                .filter(|link| link.channel.address() == address);
+            let link = kept.unwrap_or_else(|| {
+                Arc::new(Link {
+                    name: name.into(),
+                    channel: Channel::new(
+                        &self.identity,
+                        Role::Node,
+                        name,
+                        address,
+                        self.timing.stall,
+                    ),
+                    failed_at: Mutex::default(),
+                    seals: Mutex::default(),
+                })
+            });
+            links.insert(name.into(), link);
+        }
+    }
+
+    pub fn link(&self, name: &str) -> Option<Arc<Link>> {
+        lock(&self.links).get(name).cloned()
+    }
+
+    pub fn all(&self) -> Vec<Arc<Link>> {
+        lock(&self.links).values().cloned().collect()
+    }
+}
+
+pub struct Link {
+    pub name: String,
+    pub channel: Channel,
+    failed_at: Mutex<Option<Instant>>,
+    seals: Mutex<HashMap<PlacementId, VerifiedSeal>>,
+}
+
+impl Link {
+    pub fn is_suspect(&self) -> bool {
+        lock(&self.failed_at).is_some_and(|at| at.elapsed() < SUSPICION_TIME)
+    }
+
+    pub(crate) fn suspect(&self) {
+        *lock(&self.failed_at) = Some(Instant::now());
+    }
+
+    /// Checks a seal's signature, once for each share.
+    pub(crate) fn verify_seal(
+        &self,
+        verifier: &Verifier,
+        id: PlacementId,
+        bytes: &[u8],
+    ) -> Result<VerifiedSeal> {
+        let seal = Seal::parse(bytes)?;
+        if let Some(known) = lock(&self.seals)
+            .get(&id)
+            .filter(|known| *known.seal() == seal)
+        {
+            return Ok(known.clone());
+        }
+        let seal = seal.verify(verifier, id, &self.name)?;
+        let mut seals = lock(&self.seals);
+        if seals.len() >= MAX_CACHED_SEALS {
+            seals.clear();
+        }
+        seals.insert(id, seal.clone());
+        Ok(seal)
+    }
+}

@@ -1,0 +1,274 @@
+//! Finding the newest commit, and following the roster to the user's nodes.
+
+use crate::view::View;
+use bytes::Bytes;
+use dmuss_fetch::{Link, Nodes, Reader};
+use dmuss_proto::format::records::{Commit, Roster};
+use dmuss_proto::v1::{HeadRequest, HeadResponse, Signed};
+use dmuss_proto::{Error, Result, lock};
+use futures_util::stream::{FuturesUnordered, StreamExt};
+use prost::Message;
+use std::sync::{Arc, Mutex};
+use std::{path::PathBuf, time::Duration};
+use tokio::time::{Instant, sleep, timeout_at};
+
+pub struct Heads {
+    pub nodes: Arc<Nodes>,
+    known: Mutex<Known>,
+}
+
+/// Only ever replaced by newer records, so one client never goes back in time.
+#[derive(Default)]
+struct Known {
+    roster: Option<Arc<Roster>>,
+    view: Option<Arc<View>>,
+}
+
+/// What one round of asking came to.
+enum Polled {
+    Sure,
+    /// The user's nodes changed, so the answers were from the wrong ones.
+    Redirected,
+}
+
+impl Heads {
+    pub fn new(nodes: Arc<Nodes>) -> Self {
+        let identity = nodes.identity.clone();
+        nodes.set(
+            identity
+                .config
+                .nodes
+                .iter()
+                .map(|(name, address)| (name.as_str(), address.trim())),
+        );
+        let heads = Self {
+            nodes,
+            known: Mutex::default(),
+        };
+        let saved = std::fs::read(heads.roster_path())
+            .ok()
+            .and_then(|bytes| Signed::decode(&bytes[..]).ok());
+        if let Some(roster) =
+            saved.and_then(|signed| Roster::verify(&identity.verifier, &signed).ok())
+        {
+            heads.adopt(roster);
+        }
+        heads
+    }
+
+    fn user(&self) -> &str {
+        &self.nodes.identity.principal.name
+    }
+
+    fn roster_path(&self) -> PathBuf {
+        self.nodes.identity.folder.join("roster")
+    }
+
+    pub fn known(&self) -> Option<Arc<View>> {
+        lock(&self.known).view.clone()
+    }
+
+    /// Whether `answers` of the user's nodes are sure to include one that has the newest commit.
+    /// Where a set has no more than twice the tolerance, that takes knowing that others `failed`.
+    fn is_quorum(&self, answers: usize, failed: usize) -> bool {
+        let known = lock(&self.known);
+        let Some((roster, grant)) = known
+            .roster
+            .as_ref()
+            .and_then(|roster| Some((roster, roster.grant(self.user())?)))
+        else {
+            return false;
+        };
+        let (count, tolerated) = (grant.nodes.len(), roster.down_nodes as usize);
+        !grant.moving
+            && answers >= count.saturating_sub(tolerated).max(1)
+            && answers + failed >= count.min(tolerated + 1)
+    }
+
+    /// Whether the nodes that `reader` heard from show `view` to be the newest.
+    pub fn is_confirmed(&self, view: &View, reader: &Reader) -> bool {
+        let claims = reader.claims();
+        claims.iter().all(|&claim| claim <= view.commit.stamp) && self.is_quorum(claims.len(), 0)
+    }
+
+    /// A view at least as new as every write that was acknowledged before this call.
+    pub async fn refresh(&self, reader: &Reader, patience: Duration) -> Result<Arc<View>> {
+        let started = Instant::now();
+        loop {
+            let polled = self.poll(reader, Instant::now() + patience).await;
+            let roster = lock(&self.known).roster.clone();
+            let moving = match roster.as_ref().map(|roster| roster.grant(self.user())) {
+                Some(None) => {
+                    return Err(Error::denied(format!(
+                        "{} is not a user of this cluster",
+                        self.user()
+                    )));
+                }
+                grant => grant.flatten().is_some_and(|grant| grant.moving),
+            };
+            let may_wait = started.elapsed() < self.nodes.timing.call;
+            match polled {
+                _ if moving && may_wait => sleep(self.nodes.timing.hedge).await,
+                _ if moving => {
+                    return Err(Error::too_few_nodes(
+                        "your secrets are moving to other nodes; try again when `dmuss apply` is done",
+                    ));
+                }
+                Ok(Polled::Redirected) if may_wait => {}
+                Ok(Polled::Redirected) => return Err(reader.failure(usize::MAX)),
+                Ok(Polled::Sure) => return self.known().ok_or_else(|| reader.failure(usize::MAX)),
+                Err(error) => return Err(error),
+            }
+        }
+    }
+
+    async fn poll(&self, reader: &Reader, mut deadline: Instant) -> Result<Polled> {
+        let links = self.nodes.all();
+        let request = {
+            let known = lock(&self.known);
+            HeadRequest {
+                commit: known.view.as_ref().map(|view| view.commit.stamp),
+                roster: known.roster.as_ref().map(|roster| roster.stamp()),
+            }
+        };
+        let mut calls = FuturesUnordered::new();
+        for (index, link) in links.iter().enumerate() {
+            calls.push(async move { (index, link.channel.node().head(request).await) });
+        }
+        let mut pending: Vec<Option<&Arc<Link>>> = links.iter().map(Some).collect();
+        let (mut answers, mut failed, mut sure) = (0, 0, false);
+        // Once sure, a short wait for the rest tells a hung node from one that merely came last.
+        while !sure || pending.iter().flatten().any(|link| !link.is_suspect()) {
+            let Ok(Some((index, reply))) = timeout_at(deadline, calls.next()).await else {
+                break;
+            };
+            pending[index] = None;
+            match reply
+                .map_err(Error::from)
+                .and_then(|reply| self.absorb(reply.into_inner()))
+            {
+                Ok(()) => answers += 1,
+                Err(error) => {
+                    reader.blame(&links[index], &error);
+                    failed += 1;
+                }
+            }
+            let now = self.nodes.all();
+            if now.len() != links.len()
+                || now
+                    .iter()
+                    .zip(&links)
+                    .any(|(now, then)| !Arc::ptr_eq(now, then))
+            {
+                return Ok(Polled::Redirected);
+            }
+            if !sure && self.is_quorum(answers, failed) {
+                (sure, deadline) = (true, Instant::now() + self.nodes.timing.hedge);
+            }
+        }
+        let problem = Error::no_master(if sure {
+            "is slow to answer"
+        } else {
+            "did not answer in time"
+        });
+        pending
+            .iter()
+            .flatten()
+            .for_each(|link| reader.blame(link, &problem));
+        if self.is_quorum(answers, links.len() - answers) {
+            Ok(Polled::Sure)
+        } else {
+            Err(reader.failure(links.len()))
+        }
+    }
+
+    /// Takes in whatever is new in one node's answer.
+    fn absorb(&self, reply: HeadResponse) -> Result<()> {
+        let verifier = &self.nodes.identity.verifier;
+        let is_new = |signed: &Signed| {
+            lock(&self.known)
+                .roster
+                .as_ref()
+                .is_none_or(|known| known.signed != *signed)
+        };
+        if let Some(signed) = reply.roster.filter(is_new) {
+            let roster = Roster::verify(verifier, &signed)?;
+            if self.adopt(roster) {
+                self.save_roster();
+            }
+        }
+        let Some(signed) = reply.commit else {
+            return Ok(());
+        };
+        if let Some(view) = self.known().filter(|view| view.commit.signed == signed) {
+            view.offer(&reply.layouts);
+            return Ok(());
+        }
+        self.advance(Commit::verify(verifier, &signed)?, &reply.layouts)
+    }
+
+    fn advance(&self, commit: Commit, layouts: &[Bytes]) -> Result<()> {
+        let mut known = lock(&self.known);
+        if known
+            .roster
+            .as_ref()
+            .is_none_or(|roster| roster.stamp() < commit.roster)
+        {
+            return Err(Error::format("sent a commit without its roster"));
+        }
+        if known
+            .view
+            .as_ref()
+            .is_none_or(|view| view.commit.stamp < commit.stamp)
+        {
+            let view = View::new(commit, self.user(), known.view.as_deref());
+            view.offer(layouts);
+            known.view = Some(view.into());
+        }
+        Ok(())
+    }
+
+    /// Follows a roster if it is the newest yet.
+    fn adopt(&self, roster: Roster) -> bool {
+        let mut known = lock(&self.known);
+        if known
+            .roster
+            .as_ref()
+            .is_some_and(|known| known.stamp() >= roster.stamp())
+        {
+            return false;
+        }
+        self.nodes.identity.set_revoked(&roster.revoked);
+        // While the user is moving, its former nodes are the ones that will say where to.
+        if let Some(grant) = roster.grant(self.user()).filter(|grant| !grant.moving) {
+            self.nodes.set(
+                roster
+                    .addresses()
+                    .filter(|(name, _)| grant.nodes.iter().any(|node| node == name)),
+            );
+        }
+        known.roster = Some(roster.into());
+        true
+    }
+
+    /// Keeps a roster that says more than `config.toml`, so that the next process starts from it.
+    /// In a read-only folder, it is learnt from the nodes each time.
+    fn save_roster(&self) {
+        let Some(roster) = lock(&self.known).roster.clone() else {
+            return;
+        };
+        let (links, configured) = (self.nodes.all(), &self.nodes.identity.config.nodes);
+        let as_configured = links.len() == configured.len()
+            && links.iter().all(|link| {
+                configured
+                    .get(&link.name)
+                    .is_some_and(|address| address == link.channel.address())
+            });
+        let settled = roster.grant(self.user()).is_some_and(|grant| !grant.moving);
+        if settled && (!as_configured || !roster.revoked.is_empty() || self.roster_path().exists())
+        {
+            dmuss_proto::folder::write_private(&self.roster_path(), &roster.signed.encode_to_vec())
+                .ok();
+        }
+    }
+}

@@ -1,0 +1,304 @@
+//! A user's secrets as of one commit. Placements never change, so all that is read of one is kept.
+
+use crate::Secret;
+use bytes::Bytes;
+use dmuss_fetch::{Message, Reader};
+use dmuss_input::limits::MAX_CACHED_PAGES;
+use dmuss_proto::format::index::{self, Entry, Kind, Root};
+use dmuss_proto::format::layout::Layout;
+use dmuss_proto::format::records::{Commit, Listing};
+use dmuss_proto::format::{Fields, digest};
+use dmuss_proto::secrecy::Plain;
+use dmuss_proto::{Error, ErrorKind, Result, lock};
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex, OnceLock};
+
+pub struct View {
+    pub commit: Commit,
+    user: String,
+    placements: Vec<Arc<Placement>>,
+}
+
+struct Placement {
+    listing: Listing,
+    layout: OnceLock<Arc<Layout>>,
+    index: OnceLock<Arc<Index>>,
+}
+
+/// The user's index in one placement.
+pub struct Index {
+    root: Root,
+    message: Message,
+    pub payload: Message,
+    pages: Mutex<HashMap<usize, Plain>>,
+}
+
+/// One version of a secret, and where it lies.
+pub struct Found {
+    pub entry: Entry,
+    pub index: Arc<Index>,
+    pub deleted: bool,
+}
+
+#[derive(Clone, Copy)]
+pub enum Query<'a> {
+    Name(&'a str),
+    /// This name and all below it.
+    Under(&'a str),
+}
+
+impl Query<'_> {
+    fn matches(self, name: &str) -> bool {
+        match self {
+            Self::Name(wanted) => name == wanted,
+            Self::Under(prefix) => name
+                .strip_prefix(prefix)
+                .is_some_and(|rest| prefix.is_empty() || rest.is_empty() || rest.starts_with('/')),
+        }
+    }
+}
+
+pub fn absent(name: &str) -> Error {
+    Error::new(
+        ErrorKind::NotFound,
+        format!("there is no secret {name}; `dmuss ls` lists yours"),
+    )
+}
+
+impl Found {
+    pub async fn read(&self, reader: &Reader) -> Result<Secret> {
+        let value = reader
+            .read(&[(self.index.payload.clone(), self.entry.range())])
+            .await?
+            .remove(0);
+        Ok(Secret::new(Bytes::from_owner(value), self.entry.version))
+    }
+}
+
+impl View {
+    pub fn new(commit: Commit, user: &str, previous: Option<&Self>) -> Self {
+        let placement = |listing: &Listing| {
+            let kept = previous
+                .and_then(|view| view.placements.iter().find(|old| old.listing == *listing))
+                .cloned();
+            kept.unwrap_or_else(|| {
+                Placement {
+                    listing: listing.clone(),
+                    layout: OnceLock::new(),
+                    index: OnceLock::new(),
+                }
+                .into()
+            })
+        };
+        Self {
+            placements: commit.placements_of(user).map(placement).collect(),
+            user: user.into(),
+            commit,
+        }
+    }
+
+    /// Whether reading through `other` would come to the same.
+    pub fn is_like(&self, other: &Self) -> bool {
+        let ids = |view: &Self| {
+            view.placements
+                .iter()
+                .map(|placement| placement.listing.id)
+                .collect::<Vec<_>>()
+        };
+        self.commit.roster == other.commit.roster && ids(self) == ids(other)
+    }
+
+    /// Takes the layouts that a node volunteered, as far as the commit vouches for them.
+    pub fn offer(&self, layouts: &[Bytes]) {
+        if self
+            .placements
+            .iter()
+            .all(|placement| placement.layout.get().is_some())
+        {
+            return;
+        }
+        for bytes in layouts.iter().take(self.placements.len()) {
+            let digest = digest(bytes);
+            let wanted = self
+                .placements
+                .iter()
+                .find(|placement| placement.listing.layout_digest == digest);
+            if let Some(placement) = wanted.filter(|placement| placement.layout.get().is_none())
+                && let Ok(layout) = Layout::listed(&placement.listing, bytes)
+            {
+                placement.layout.set(layout.into()).ok();
+            }
+        }
+    }
+
+    async fn indexes(&self, reader: &Reader) -> Result<Vec<Arc<Index>>> {
+        let unread: Vec<_> = self
+            .placements
+            .iter()
+            .filter(|placement| placement.index.get().is_none())
+            .collect();
+        let mut places = Vec::new();
+        for placement in &unread {
+            let layout = match placement.layout.get() {
+                Some(layout) => layout,
+                None => {
+                    let layout = reader
+                        .layout(&placement.listing, &reader.nodes.all())
+                        .await?;
+                    placement.layout.get_or_init(|| layout.into())
+                }
+            };
+            places.push((
+                layout.clone(),
+                layout
+                    .user(&self.user)
+                    .ok_or_else(|| Error::format("a layout lacks its user"))?,
+            ));
+        }
+        let roots = if places.is_empty() {
+            Vec::new()
+        } else {
+            reader.roots(&places).await?
+        };
+        for ((placement, (layout, user)), root) in unread.into_iter().zip(places).zip(roots) {
+            let (message, payload) = (
+                Message::index(&layout, user),
+                Message::payload(&layout, user, &root.key),
+            );
+            placement.index.get_or_init(|| {
+                Index {
+                    root,
+                    message,
+                    payload,
+                    pages: Mutex::default(),
+                }
+                .into()
+            });
+        }
+        Ok(self
+            .placements
+            .iter()
+            .filter_map(|placement| placement.index.get().cloned())
+            .collect())
+    }
+
+    /// The matching entries of all placements, in no order.
+    async fn entries(&self, reader: &Reader, query: Query<'_>) -> Result<Vec<Found>> {
+        let mut found = Vec::new();
+        let mut take = |index: &Arc<Index>, entries: Vec<Entry>| {
+            found.extend(entries.into_iter().map(|entry| Found {
+                entry,
+                index: index.clone(),
+                deleted: false,
+            }));
+        };
+        let parse = |bytes: &[u8], count| {
+            let (mut fields, mut entries) = (Fields::new("an index", bytes), Vec::new());
+            (0..count)
+                .try_for_each(|_| {
+                    index::read_page(&mut fields, |name| query.matches(name), &mut entries)
+                })
+                .map(|()| entries)
+        };
+        let (mut unread, mut wants) = (Vec::new(), Vec::new());
+        for index in self.indexes(reader).await? {
+            take(
+                &index,
+                index
+                    .root
+                    .inline
+                    .iter()
+                    .filter(|entry| query.matches(&entry.name))
+                    .cloned()
+                    .collect(),
+            );
+            let pages = match query {
+                Query::Name(name) => index.root.pages_for(name, false),
+                Query::Under(prefix) => index.root.pages_for(prefix, true),
+            };
+            let cached = lock(&index.pages)
+                .get(&pages.start)
+                .filter(|_| pages.len() == 1)
+                .map(|page| parse(page, 1));
+            if let Some(entries) = cached {
+                take(&index, entries?);
+            } else if !pages.is_empty() {
+                wants.push((
+                    index.message.clone(),
+                    index.root.pages[pages.start].1.start..index.root.pages[pages.end - 1].1.end,
+                ));
+                unread.push((index, pages));
+            }
+        }
+        let read = if wants.is_empty() {
+            Vec::new()
+        } else {
+            reader.read(&wants).await?
+        };
+        for ((index, pages), bytes) in unread.into_iter().zip(read) {
+            take(&index, parse(&bytes, pages.len())?);
+            if pages.len() == 1 {
+                let mut cache = lock(&index.pages);
+                if cache.len() >= MAX_CACHED_PAGES {
+                    cache.clear();
+                }
+                cache.insert(pages.start, bytes);
+            }
+        }
+        Ok(found)
+    }
+
+    /// The kept versions of the matching secrets, by name and then oldest first.
+    pub async fn versions(&self, reader: &Reader, query: Query<'_>) -> Result<Vec<Found>> {
+        let mut found = self.entries(reader, query).await?;
+        found.sort_by(|a, b| (&a.entry.name, a.entry.turn).cmp(&(&b.entry.name, b.entry.turn)));
+        let mut kept = Vec::with_capacity(found.len());
+        for events in found.chunk_by_mut(|a, b| a.entry.name == b.entry.name) {
+            let last = &events[events.len() - 1].entry;
+            let (deleted, oldest) = (last.kind == Kind::Deleted, last.oldest);
+            for event in events {
+                event.deleted = deleted || event.entry.kind == Kind::Lost;
+                kept.push(event.entry.is_version() && event.entry.version >= oldest);
+            }
+        }
+        let mut kept = kept.into_iter();
+        found.retain(|_| kept.next() == Some(true));
+        Ok(found)
+    }
+
+    /// The current version of each secret under `prefix` that is not deleted.
+    pub async fn current(&self, reader: &Reader, prefix: &str) -> Result<Vec<Found>> {
+        let mut found = self.versions(reader, Query::Under(prefix)).await?;
+        found.dedup_by(|newer, older| {
+            let same = newer.entry.name == older.entry.name;
+            if same {
+                std::mem::swap(newer, older);
+            }
+            same
+        });
+        found.retain(|found| !found.deleted);
+        Ok(found)
+    }
+
+    pub async fn find(&self, reader: &Reader, name: &str, version: Option<u64>) -> Result<Found> {
+        let mut versions = self.versions(reader, Query::Name(name)).await?;
+        let (Some(first), Some(last)) = (versions.first(), versions.last()) else {
+            return Err(absent(name));
+        };
+        let (oldest, newest) = (first.entry.version, last.entry.version);
+        let version = version.unwrap_or(newest);
+        let state = match versions
+            .iter()
+            .position(|found| found.entry.version == version)
+            .map(|at| versions.swap_remove(at))
+        {
+            Some(found) if !found.deleted => return Ok(found),
+            Some(found) if found.entry.kind == Kind::Lost => {
+                format!("lost version {version} with its nodes; an admin can store it again")
+            }
+            Some(_) => "is deleted; an admin can bring it back with `dmuss undelete`".into(),
+            None => format!("has no version {version}; it keeps versions {oldest} to {newest}"),
+        };
+        Err(Error::new(ErrorKind::NotFound, format!("{name} {state}")))
+    }
+}
