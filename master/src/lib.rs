@@ -1,0 +1,150 @@
+//! The dmuss master: it places secrets, commits them, and keeps the nodes in repair.
+//!
+//! ```no_run
+//! # async fn run() -> Result<(), dmuss_master::Error> {
+//! let listener = std::net::TcpListener::bind("127.0.0.1:7400")?;
+//! let master = dmuss_master::start("cluster/master", listener, Default::default()).await?;
+//! master.shutdown().await;
+//! # Ok(())
+//! # }
+//! ```
+
+mod activate;
+mod active;
+mod apply;
+mod audit;
+mod catalog;
+mod cluster;
+mod commit;
+mod compaction;
+mod names;
+mod place;
+mod placed;
+mod progress;
+mod quorum;
+mod repair;
+mod rewrite;
+mod service;
+mod status;
+mod sync;
+mod upload;
+mod write;
+
+pub use dmuss_proto::{Error, ErrorKind, server::Daemon};
+
+use catalog::{Catalog, Location};
+use dmuss_input::limits::MAX_MESSAGE_BYTES;
+use dmuss_proto::format::signing::{KEY_FILE, Signer};
+use dmuss_proto::server::{Server, Tasks};
+use dmuss_proto::v1::admin_server::AdminServer;
+use dmuss_proto::{audit::AuditLog, certificate::Role, folder::DataFolder, identity::Identity};
+use dmuss_proto::{metrics::Metrics, timing::Timing};
+use std::{net::TcpListener, path::Path, sync::Arc};
+
+/// What a master can be given beyond its identity folder.
+#[derive(Default)]
+#[non_exhaustive]
+pub struct Options {
+    /// Serves Prometheus metrics here.
+    pub metrics: Option<TcpListener>,
+    /// A PostgreSQL URL for the catalog, in place of the one in `config.toml` or of SQLite.
+    pub catalog: Option<String>,
+    #[doc(hidden)]
+    pub timing: Timing,
+}
+
+/// Starts the master whose identity is in `folder`. It serves once it holds the catalog and has
+/// heard from enough nodes; until then it tells its callers what it is waiting for.
+///
+/// # Errors
+///
+/// [`ErrorKind::BadInput`] or [`ErrorKind::Denied`] if the folder is not a master's,
+/// [`ErrorKind::Io`] if another daemon uses it, and [`ErrorKind::Format`] if a later release
+/// wrote its data.
+pub async fn start(
+    folder: impl AsRef<Path>,
+    listener: TcpListener,
+    options: Options,
+) -> Result<Daemon, Error> {
+    let identity = Identity::open(folder.as_ref(), &[Role::Master])?;
+    let signer = Signer::read(&identity.principal.cluster, &identity.folder)?;
+    if signer.verifier() != identity.verifier {
+        return Err(Error::bad_input(format!(
+            "{KEY_FILE} is not the key that config.toml names as `master_key`"
+        )));
+    }
+    let data = Arc::new(DataFolder::open(&identity.folder, "master")?);
+    let tasks = Tasks::default();
+    let daemon = Daemon::new(tasks.clone(), listener.local_addr()?);
+    let location = match options
+        .catalog
+        .as_ref()
+        .or(identity.config.catalog.as_ref())
+    {
+        Some(url) => Location::postgres(url, &identity.folder)?,
+        None => Location::Sqlite(data.clone()),
+    };
+    // Anything else that is wrong with the catalog may pass, and is retried.
+    if let Err(error) = Catalog::open(&location, &tasks).await
+        && matches!(error.kind(), ErrorKind::Format | ErrorKind::BadInput)
+    {
+        return Err(error);
+    }
+
+    let metrics = Arc::new(Metrics::default());
+    let master = Arc::new(activate::Master::new(
+        identity.clone(),
+        signer,
+        options.timing,
+        location,
+        data,
+    ));
+    if options.metrics.is_some() {
+        tasks.spawn(status::publish(master.clone(), metrics.clone()));
+    }
+    let service = AdminServer::new(service::Service::new(master.clone()))
+        .max_decoding_message_size(MAX_MESSAGE_BYTES);
+    let audit = AuditLog::open(&identity.folder)?;
+    let server = Server {
+        identity,
+        gate: master.clone(),
+        routes: tonic::service::Routes::new(service),
+        metrics,
+        audit,
+    };
+    let reporter = server.spawn(&tasks, listener, options.metrics)?;
+    tasks.spawn(master.run(tasks.clone(), reporter));
+    Ok(daemon)
+}
+
+/// Copies a stopped master's SQLite catalog into an empty PostgreSQL database, and points its
+/// `config.toml` there. The SQLite file stays as it is. Returns the number of rows.
+///
+/// # Errors
+///
+/// [`ErrorKind::Io`] if the master is running or a database fails, and [`ErrorKind::BadInput`] if
+/// the URL is malformed or the database already holds another catalog.
+pub async fn move_catalog(folder: impl AsRef<Path>, url: &str) -> Result<usize, Error> {
+    let identity = Identity::open(folder.as_ref(), &[Role::Master])?;
+    if identity.config.catalog.is_some() {
+        return Err(Error::bad_input(
+            "this master's config.toml already names a PostgreSQL catalog",
+        ));
+    }
+    let data = Arc::new(DataFolder::open(&identity.folder, "master")?);
+    let tasks = Tasks::default();
+    let copied = catalog::copy(
+        &Location::Sqlite(data),
+        &Location::postgres(url, &identity.folder)?,
+        &tasks,
+    )
+    .await;
+    tasks.stop();
+    let rows = copied?;
+    dmuss_proto::config::Config {
+        catalog: Some(url.into()),
+        ..identity.config.clone()
+    }
+    .write(&identity.folder)?;
+    Ok(rows)
+}
