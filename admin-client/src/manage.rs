@@ -1,0 +1,189 @@
+//! The calls that only an admin may make.
+
+use crate::masters::Attempt;
+use crate::{Audit, Client, Outcome, Progress, Status};
+use dmuss_input::SecretName;
+use dmuss_proto::certificate::{Certificate, expiry_warning};
+use dmuss_proto::{Error, ErrorKind, Result, v1};
+use std::{path::Path, time::Duration};
+use tokio::time::{Instant, sleep, timeout_at};
+use tonic::{Response, Streaming};
+
+/// How [`Client::repair`] deals with what it cannot mend.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct RepairOptions {
+    /// Give up on secrets that cannot be rebuilt, so that their users can read the rest.
+    pub drop_lost: bool,
+    /// Erase the shares that nodes keep although the catalog does not know them.
+    pub erase_unknown: bool,
+}
+
+/// How [`Client::apply`] goes about a change.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct ApplyOptions {
+    /// Only say how many bytes would be rewritten.
+    pub dry_run: bool,
+    /// Allow removing users that still have secrets, which are destroyed.
+    pub destroy_secrets: bool,
+}
+
+impl Client {
+    /// Removes every version of a secret for good. Returns once no reachable node holds a share of
+    /// it; [`Outcome::owing_nodes`] erase theirs when they return.
+    pub async fn destroy(&self, user: &str, name: &str) -> Result<Outcome> {
+        let request = v1::DestroyRequest {
+            user: user.into(),
+            name: SecretName::parse(name)?.into_string(),
+        };
+        let destroy = |mut attempt: Attempt| {
+            let request = attempt.request(request.clone());
+            async move { Ok(attempt.master.destroy(request).await?.into_inner().into()) }
+        };
+        self.masters.call(destroy).await
+    }
+
+    /// The state of the cluster, after asking every node.
+    pub async fn status(&self) -> Result<Status> {
+        let ask = |mut attempt: Attempt| async move {
+            Ok(attempt
+                .master
+                .status(v1::StatusRequest {})
+                .await?
+                .into_inner())
+        };
+        let mut status = Status::from(self.masters.call(ask).await?);
+        let own = &self.masters.identity.credentials().certificate;
+        status
+            .warnings
+            .extend(expiry_warning(&own.principal, own.expires_at));
+        Ok(status)
+    }
+
+    /// Waits until the cluster is healthy, and gives the last status seen: check [`Status::healthy`].
+    /// It is an error only if no master answered in that time.
+    pub async fn wait_healthy(&self, patience: Duration) -> Result<Status> {
+        let deadline = Instant::now() + patience.min(dmuss_input::limits::MAX_DURATION);
+        let mut last = self.status().await;
+        while last.as_ref().map_or_else(
+            |error| error.kind() == ErrorKind::NoMaster,
+            |status| !status.healthy,
+        ) {
+            let again = async {
+                sleep(Duration::from_millis(50)).await;
+                self.status().await
+            };
+            match timeout_at(deadline, again).await {
+                Ok(status) => last = status,
+                Err(_) => break,
+            }
+        }
+        last
+    }
+
+    /// Runs the privacy check on the codes that the nodes hold, against the topology in force.
+    pub async fn audit(&self) -> Result<Audit> {
+        let ask = |mut attempt: Attempt| async move {
+            Ok(attempt
+                .master
+                .audit(v1::AuditRequest {})
+                .await?
+                .into_inner()
+                .into())
+        };
+        self.masters.call(ask).await
+    }
+
+    /// Has every node verify its shares now, and rebuilds those that are missing or damaged.
+    pub async fn repair(&self, options: RepairOptions) -> Result<Outcome> {
+        let request = v1::RepairRequest {
+            drop_lost: options.drop_lost,
+            erase_unknown: options.erase_unknown,
+        };
+        self.follow(
+            |mut attempt| async move { attempt.master.repair(attempt.request(request)).await },
+        )
+        .await
+    }
+
+    /// Rewrites the store into one jointly coded placement, unless it is one already.
+    pub async fn compact(&self) -> Result<Outcome> {
+        self.follow(|mut attempt| async move {
+            attempt
+                .master
+                .compact(attempt.request(v1::CompactRequest {}))
+                .await
+        })
+        .await
+    }
+
+    /// Rewrites everything with fresh randomness, so that shares stolen before are worthless.
+    pub async fn refresh(&self) -> Result<Outcome> {
+        self.follow(|mut attempt| async move {
+            attempt
+                .master
+                .refresh(attempt.request(v1::RefreshRequest {}))
+                .await
+        })
+        .await
+    }
+
+    /// Changes the cluster to the topology file whose text is given. New nodes must be running:
+    /// [`crate::provision::extend`] issues their folders. A change that has begun goes on by
+    /// itself, also if this call fails.
+    pub async fn apply(&self, topology: &str, options: ApplyOptions) -> Result<Outcome> {
+        let request = &v1::ApplyRequest {
+            topology: topology.into(),
+            dry_run: options.dry_run,
+            destroy_secrets: options.destroy_secrets,
+        };
+        self.follow(|mut attempt| async move {
+            attempt.master.apply(attempt.request(request.clone())).await
+        })
+        .await
+    }
+
+    /// Has every daemon refuse the certificate in a PEM file from now on.
+    pub async fn revoke(&self, certificate: impl AsRef<Path>) -> Result<Outcome> {
+        self.revoke_serial(&Certificate::read(certificate.as_ref())?.serial)
+            .await
+    }
+
+    /// As [`Self::revoke`], given the certificate's big-endian serial number.
+    pub async fn revoke_serial(&self, serial: &[u8]) -> Result<Outcome> {
+        let revoke = |mut attempt: Attempt| async move {
+            let request = attempt.request(v1::RevokeRequest {
+                serial: serial.to_vec().into(),
+            });
+            Ok(attempt.master.revoke(request).await?.into_inner().into())
+        };
+        self.masters.call(revoke).await
+    }
+
+    async fn follow<F>(&self, start: impl Fn(Attempt) -> F) -> Result<Outcome>
+    where
+        F: Future<Output = Result<Response<Streaming<v1::Progress>>, tonic::Status>>,
+    {
+        let follow = |attempt| {
+            let started = start(attempt);
+            async move {
+                let mut updates = started.await?.into_inner();
+                while let Some(update) = updates.message().await? {
+                    if let Some(outcome) = update.outcome {
+                        return Ok(outcome.into());
+                    }
+                    (self.on_progress)(&Progress {
+                        step: update.step,
+                        done_bytes: update.done_bytes,
+                        total_bytes: update.total_bytes,
+                    });
+                }
+                Err(Error::no_master(
+                    "the master ended the job without an answer",
+                ))
+            }
+        };
+        self.masters.call(follow).await
+    }
+}

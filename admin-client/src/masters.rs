@@ -1,0 +1,119 @@
+//! Finding the active master, and repeating a call until one answers.
+
+use dmuss_proto::certificate::Role;
+use dmuss_proto::channel::{Channel, REQUEST_ID};
+use dmuss_proto::v1::admin_client::AdminClient;
+use dmuss_proto::{Error, ErrorKind, Result, identity::Identity, timing::Timing};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use tokio::time::{Instant, sleep};
+
+pub struct Masters {
+    pub identity: Arc<Identity>,
+    channels: Vec<Channel>,
+    /// The one that answered last.
+    current: AtomicUsize,
+    timing: Timing,
+}
+
+/// One try at a call.
+pub struct Attempt {
+    pub master: AdminClient<Channel>,
+    /// The same for every try.
+    pub id: [u8; 16],
+}
+
+impl Attempt {
+    pub fn request<T>(&self, message: T) -> tonic::Request<T> {
+        let mut request = tonic::Request::new(message);
+        if let Ok(id) = hex::encode(self.id).parse() {
+            request.metadata_mut().insert(REQUEST_ID, id);
+        }
+        request
+    }
+}
+
+impl Masters {
+    pub fn new(identity: Arc<Identity>, timing: Timing) -> Result<Self> {
+        let addresses = &identity.config.masters;
+        if addresses.is_empty() {
+            return Err(Error::bad_input(
+                "config.toml lists no address under `masters`",
+            ));
+        }
+        // With a standby to turn to, a frozen master is given up on about when its lease ends.
+        let patience = if addresses.len() > 1 {
+            timing.lease / 2
+        } else {
+            timing.call
+        };
+        let channels = addresses
+            .iter()
+            .map(|address| Channel::new(&identity, Role::Master, "", address.trim(), patience))
+            .collect();
+        Ok(Self {
+            identity,
+            channels,
+            current: AtomicUsize::new(0),
+            timing,
+        })
+    }
+
+    pub async fn call<T, F>(&self, attempt: impl Fn(Attempt) -> F) -> Result<T>
+    where
+        F: Future<Output = Result<T>>,
+    {
+        let id = dmuss_proto::secrecy::os_random();
+        let (mut index, mut failing_since) = (self.current.load(Ordering::Relaxed), None);
+        // Why the last try that reached a master failed. That try may have taken effect.
+        let mut unanswered: Option<Error> = None;
+        loop {
+            let channel = &self.channels[index];
+            let error = match channel.connect().await.map_err(Error::from) {
+                Err(error) if error.kind() != ErrorKind::NoMaster => {
+                    return Err(unanswered.unwrap_or(error));
+                }
+                Err(error) => error,
+                Ok(()) => match attempt(Attempt {
+                    master: channel.admin(),
+                    id,
+                })
+                .await
+                {
+                    Err(error) if error.kind() == ErrorKind::NoMaster => {
+                        unanswered.insert(error).clone()
+                    }
+                    // These say nothing of whether an earlier try was committed.
+                    Err(error)
+                        if matches!(error.kind(), ErrorKind::TooFewNodes | ErrorKind::Io)
+                            && unanswered.is_some() =>
+                    {
+                        return Err(Error::no_master(format!(
+                            "an earlier try got no answer, and may have taken effect; then: {error}"
+                        )));
+                    }
+                    answered => {
+                        self.current.store(index, Ordering::Relaxed);
+                        return answered;
+                    }
+                },
+            };
+            // A lone master that is not even listening is not about to answer.
+            let hopeful = unanswered.is_some() || self.channels.len() > 1;
+            let patience = if hopeful {
+                self.timing.failover
+            } else {
+                self.timing.failover / 10
+            };
+            if failing_since.get_or_insert_with(Instant::now).elapsed() > patience {
+                return Err(unanswered.unwrap_or_else(|| {
+                    Error::no_master(format!(
+                        "no master: {error}; start it with `dmuss master` or `dmuss up`"
+                    ))
+                }));
+            }
+            index = (index + 1) % self.channels.len();
+            sleep(self.timing.hedge).await;
+        }
+    }
+}

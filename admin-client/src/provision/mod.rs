@@ -1,0 +1,274 @@
+//! Writing identity folders. These functions work on files alone, and block.
+//!
+//! A cluster's folder holds `ca`, `master`, `admin`, `nodes/NAME`, `users/NAME` and
+//! `writers/NAME`. Each but `ca` can move to its own host.
+
+mod authority;
+
+use authority::Authority;
+use dmuss_input::Topology;
+use dmuss_proto::certificate::{Certificate, Principal, Role, expiry_warning};
+use dmuss_proto::config::Config;
+use dmuss_proto::folder::{create_private_dir, write_private};
+use dmuss_proto::format::signing::{KEY_FILE, Signer};
+use dmuss_proto::{Error, Result};
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime};
+
+/// How long new certificates last unless another time is given.
+pub const CERTIFICATE_LIFETIME: Duration = Duration::from_secs(730 * 86_400);
+
+const ENTRIES: [&str; 6] = ["ca", "master", "admin", "nodes", "users", "writers"];
+
+/// One identity folder that a topology calls for.
+struct Member {
+    path: PathBuf,
+    principal: Principal,
+    config: Config,
+}
+
+/// A daemon whose address is a host name listens on every interface, as the name may not be local.
+fn listen_address(address: &str) -> String {
+    match address.rsplit_once(':') {
+        Some((host, port)) if host != "localhost" && address.parse::<SocketAddr>().is_err() => {
+            format!("0.0.0.0:{port}")
+        }
+        _ => address.into(),
+    }
+}
+
+fn members(topology: &Topology, master_key: &str) -> Vec<Member> {
+    let member = |path: String, role, name: &str, fill: &dyn Fn(&mut Config)| {
+        let principal = Principal::new(&topology.cluster, role, name);
+        let mut config = Config::new(&principal, master_key.into());
+        fill(&mut config);
+        Member {
+            path: path.into(),
+            principal,
+            config,
+        }
+    };
+    let to_masters = |config: &mut Config| config.masters.clone_from(&topology.masters);
+    let mut all = vec![
+        member("master".into(), Role::Master, "", &|config| {
+            config.listen = Some(listen_address(&topology.masters[0]))
+        }),
+        member("admin".into(), Role::Admin, "admin", &to_masters),
+    ];
+    for (name, address) in &topology.nodes {
+        all.push(member(
+            format!("nodes/{name}"),
+            Role::Node,
+            name,
+            &|config| config.listen = Some(listen_address(address)),
+        ));
+    }
+    for (name, set) in &topology.users {
+        let nodes = topology.nodes.iter().filter(|(node, _)| set.contains(node));
+        all.push(member(
+            format!("users/{name}"),
+            Role::User,
+            name,
+            &|config| config.nodes = nodes.clone().cloned().collect(),
+        ));
+    }
+    all.extend(
+        topology
+            .writers
+            .iter()
+            .map(|(name, _)| member(format!("writers/{name}"), Role::Writer, name, &to_masters)),
+    );
+    all
+}
+
+fn checked(text: &str) -> Result<Topology> {
+    let topology = Topology::parse(text, "the topology")?;
+    topology.check_addresses()?;
+    dmuss_scheme::Planner::new(topology.access()?, topology.policy).map_err(Error::bad_input)?;
+    Ok(topology)
+}
+
+/// Writes every identity folder of a new cluster into `dir`, given the text of its topology file.
+///
+/// # Errors
+///
+/// `BadInput` if the topology is malformed or cannot meet its policy, or if `dir` already holds a
+/// cluster. Nothing is overwritten, and nothing is left behind.
+pub fn init(topology: &str, dir: impl AsRef<Path>) -> Result<()> {
+    let (topology, dir) = (checked(topology)?, dir.as_ref());
+    let taken = |entry| {
+        let path = dir.join(entry);
+        Error::bad_input(format!(
+            "{} already exists, and init never overwrites; give a new folder, or use `dmuss apply`",
+            path.display()
+        ))
+    };
+    if let Some(entry) = ENTRIES
+        .into_iter()
+        .find(|entry| dir.join(entry).symlink_metadata().is_ok())
+    {
+        return Err(taken(entry));
+    }
+    create_private_dir(dir)?;
+    // Of two runs at once, only one makes this folder.
+    let mut first = std::fs::DirBuilder::new();
+    std::os::unix::fs::DirBuilderExt::mode(&mut first, 0o700)
+        .create(dir.join("ca"))
+        .map_err(Error::file("create", &dir.join("ca")))?;
+    write_cluster(&topology, dir).inspect_err(|_| {
+        ENTRIES
+            .iter()
+            .for_each(|entry| _ = std::fs::remove_dir_all(dir.join(entry)))
+    })
+}
+
+fn write_cluster(topology: &Topology, dir: &Path) -> Result<()> {
+    let authority = Authority::create(&topology.cluster, &dir.join("ca"))?;
+    let master = dir.join("master");
+    create_private_dir(&master)?;
+    let key = rcgen::KeyPair::generate_for(&rcgen::PKCS_ED25519).map_err(Error::bad_input)?;
+    authority::write_key(&master.join(KEY_FILE), &key)?;
+    write_private(&master.join("topology.toml"), topology.to_toml().as_bytes())?;
+    let master_key = Signer::read(&topology.cluster, &master)?
+        .verifier()
+        .key_hex();
+    members(topology, &master_key)
+        .iter()
+        .try_for_each(|member| write_member(&authority, member, dir))
+}
+
+fn write_member(authority: &Authority, member: &Member, dir: &Path) -> Result<()> {
+    let folder = dir.join(&member.path);
+    create_private_dir(&folder)?;
+    authority.issue(
+        &member.principal,
+        SystemTime::now() + CERTIFICATE_LIFETIME,
+        &folder,
+    )?;
+    // Last, as this is what makes it an identity folder.
+    member.config.write(&folder)
+}
+
+/// Prepares `dir` for a change from one topology file's text to another's: issues a folder for
+/// each new node, user and writer, and gives those. `admin` is an admin's identity folder.
+///
+/// # Errors
+///
+/// `BadInput` if a folder is needed and `dir/ca` does not hold this cluster's CA.
+pub fn extend(
+    current: &str,
+    target: &str,
+    admin: impl AsRef<Path>,
+    dir: impl AsRef<Path>,
+) -> Result<Vec<PathBuf>> {
+    let (admin, dir) = (admin.as_ref(), dir.as_ref());
+    let master_key = Config::read(admin)?.master_key;
+    let known = members(
+        &Topology::parse(current, "the topology in force")?,
+        &master_key,
+    );
+    let mut issued = Vec::new();
+    for member in members(&checked(target)?, &master_key) {
+        let folder = dir.join(&member.path);
+        if known.iter().any(|known| known.path == member.path) {
+            continue;
+        } else if folder.join("config.toml").exists() {
+            // Left by an earlier try, whose addresses may have been wrong.
+            Config {
+                listen: member.config.listen,
+                nodes: member.config.nodes,
+                ..Config::read(&folder)?
+            }
+            .write(&folder)?;
+        } else {
+            write_member(&trusted_authority(dir, admin)?, &member, dir)?;
+        }
+        issued.push(folder);
+    }
+    Ok(issued)
+}
+
+/// Writes the addresses that differ between two topology files' texts into the folders that are in
+/// `dir`, and gives the folders that changed. A daemon uses its new address once restarted.
+pub fn readdress(current: &str, target: &str, dir: impl AsRef<Path>) -> Result<Vec<PathBuf>> {
+    let (dir, target) = (dir.as_ref(), checked(target)?);
+    let known = members(&Topology::parse(current, "the topology in force")?, "");
+    let mut changed = Vec::new();
+    for Member {
+        path, config: new, ..
+    } in members(&target, "")
+    {
+        let moved = |known: &Member| {
+            known.path == path
+                && (known.config.listen != new.listen || known.config.masters != new.masters)
+        };
+        let folder = dir.join(&path);
+        if known.iter().any(moved) && folder.join("config.toml").exists() {
+            Config {
+                listen: new.listen,
+                masters: new.masters,
+                ..Config::read(&folder)?
+            }
+            .write(&folder)?;
+            changed.push(folder);
+        }
+    }
+    Ok(changed)
+}
+
+fn trusted_authority(dir: &Path, folder: &Path) -> Result<Authority> {
+    let authority = Authority::read(&dir.join("ca"))?;
+    if !authority.is_trusted_by(folder)? {
+        return Err(Error::bad_input(format!(
+            "{} does not trust the CA in {}",
+            folder.display(),
+            dir.join("ca").display()
+        )));
+    }
+    Ok(authority)
+}
+
+/// Gives an identity folder a new key, and a certificate from the CA in `dir/ca` that ends at
+/// `expires`. Daemons and clients use it from their next connection on. The old certificate stays
+/// valid until it is revoked; this returns its serial number, if it was readable.
+pub fn renew(
+    folder: impl AsRef<Path>,
+    dir: impl AsRef<Path>,
+    expires: SystemTime,
+) -> Result<Option<Vec<u8>>> {
+    let folder = folder.as_ref();
+    let principal = Config::read(folder)?.principal()?;
+    let old = Certificate::read(&folder.join("cert.pem")).ok();
+    trusted_authority(dir.as_ref(), folder)?.issue(&principal, expires, folder)?;
+    Ok(old.map(|old| old.serial))
+}
+
+/// The identity folders that are in a cluster's folder.
+pub fn folders(dir: impl AsRef<Path>) -> Vec<PathBuf> {
+    let dir = dir.as_ref();
+    let groups = ["nodes", "users", "writers"].map(|group| std::fs::read_dir(dir.join(group)));
+    let mut folders: Vec<_> = groups
+        .into_iter()
+        .flatten()
+        .flatten()
+        .flatten()
+        .map(|entry| entry.path())
+        .collect();
+    folders.sort();
+    folders.splice(0..0, [dir.join("master"), dir.join("admin")]);
+    folders.retain(|folder| folder.join("config.toml").exists());
+    folders
+}
+
+/// A warning for each identity folder in `dir` whose certificate expires within 30 days.
+pub fn expiry_warnings(dir: impl AsRef<Path>) -> Vec<String> {
+    let certificates = folders(dir)
+        .into_iter()
+        .filter_map(|folder| Certificate::read(&folder.join("cert.pem")).ok());
+    let warning = |certificate: Certificate| match certificate.principal.role {
+        Role::Master => expiry_warning(&"the master", certificate.expires_at),
+        _ => expiry_warning(&certificate.principal, certificate.expires_at),
+    };
+    certificates.filter_map(warning).collect()
+}

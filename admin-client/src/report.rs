@@ -1,0 +1,233 @@
+//! What the master reports. The field names are those of the command line's JSON.
+
+use dmuss_proto::v1;
+use serde::Serialize;
+
+/// The acknowledgement of a write.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Receipt {
+    /// The version of the batch's first secret.
+    pub version: u64,
+    /// Nodes that missed the write. They are repaired when they return.
+    pub degraded_nodes: Vec<String>,
+}
+
+/// How far a long job has come.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Progress {
+    /// What is being done or waited for.
+    pub step: String,
+    /// Bytes done in this step.
+    pub done_bytes: u64,
+    /// Bytes to do in this step, or 0 if that is not known.
+    pub total_bytes: u64,
+}
+
+/// The result of a job of the master's.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Outcome {
+    /// Bytes of secrets rewritten, or of shares rebuilt. In a dry run, those that would be.
+    pub bytes: u64,
+    /// Nodes that could not be reached, and catch up when they return.
+    pub owing_nodes: Vec<String>,
+    /// `USER/NAME` of the secrets that cannot be rebuilt.
+    pub lost: Vec<String>,
+    /// Remarks for the admin.
+    pub notes: Vec<String>,
+}
+
+/// The state of a cluster.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Status {
+    /// The cluster's name.
+    pub cluster: String,
+    /// Every node is up, nothing awaits repair, and no topology change is under way.
+    pub healthy: bool,
+    /// A topology change is under way.
+    pub applying: bool,
+    /// In the order of the topology.
+    pub nodes: Vec<NodeStatus>,
+    /// In the order of the topology.
+    pub users: Vec<UserStatus>,
+    /// Live placements.
+    pub placements: u64,
+    /// Placements with a share that is missing, damaged or on a node that is down.
+    pub degraded_placements: u64,
+    /// The number of such shares.
+    pub repair_backlog: u64,
+    /// Bytes of shares on the fullest node.
+    pub fullest_node_bytes: u64,
+    /// The least that the fullest node could hold for these secrets, without parity.
+    pub bound_bytes: f64,
+    /// `USER/NAME` of the secrets that cannot be rebuilt.
+    pub lost: Vec<String>,
+    /// Such as certificates that expire within 30 days.
+    pub warnings: Vec<String>,
+    /// The topology file in force.
+    pub topology: String,
+}
+
+/// The state of a node.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct NodeStatus {
+    /// Its name in the topology.
+    pub name: String,
+    /// Where the master looks for it.
+    pub address: String,
+    /// It answered just now.
+    pub up: bool,
+    /// Why it is down, or why its last repair failed.
+    pub problem: Option<String>,
+    /// Bytes of shares, when it last answered.
+    pub stored_bytes: u64,
+    /// Shares that it should serve and does not.
+    pub missing_shares: u64,
+    /// Shares that it keeps although the catalog does not know them.
+    pub unknown_shares: u64,
+    /// When its certificate expires, in seconds since 1970.
+    pub certificate_expires_at: Option<i64>,
+}
+
+/// What a user has stored.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct UserStatus {
+    /// Its name in the topology.
+    pub name: String,
+    /// Secrets that are not deleted.
+    pub secrets: u64,
+    /// Bytes of all kept versions, of deleted secrets too.
+    pub bytes: u64,
+}
+
+/// Who can learn what about whom.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Audit {
+    /// Placements checked.
+    pub placements: u64,
+    /// Stripes checked.
+    pub stripes: u64,
+    /// Empty if the policy holds.
+    pub exposures: Vec<Exposure>,
+    /// What could not be checked, and why.
+    pub unchecked: Vec<String>,
+}
+
+/// A breach of the policy.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Exposure {
+    /// The placement's id.
+    pub placement: String,
+    /// The users or nodes that can learn something.
+    pub observer: String,
+    /// Whose data.
+    pub users: Vec<String>,
+    /// How much of it.
+    pub bytes: u64,
+}
+
+impl From<v1::Receipt> for Receipt {
+    fn from(
+        v1::Receipt {
+            version,
+            degraded_nodes,
+        }: v1::Receipt,
+    ) -> Self {
+        Self {
+            version,
+            degraded_nodes,
+        }
+    }
+}
+
+impl From<v1::Outcome> for Outcome {
+    fn from(
+        v1::Outcome {
+            bytes,
+            owing_nodes,
+            lost,
+            notes,
+        }: v1::Outcome,
+    ) -> Self {
+        Self {
+            bytes,
+            owing_nodes,
+            lost,
+            notes,
+        }
+    }
+}
+
+impl From<v1::StatusResponse> for Status {
+    fn from(status: v1::StatusResponse) -> Self {
+        let node = |node: v1::NodeStatus| NodeStatus {
+            name: node.name,
+            address: node.address,
+            up: node.up,
+            problem: Some(node.problem).filter(|problem| !problem.is_empty()),
+            stored_bytes: node.stored_bytes,
+            missing_shares: node.missing_shares,
+            unknown_shares: node.unknown_shares,
+            certificate_expires_at: Some(node.certificate_expires_at).filter(|&at| at != 0),
+        };
+        let user = |v1::UserStatus {
+                        name,
+                        secrets,
+                        bytes,
+                    }| UserStatus {
+            name,
+            secrets,
+            bytes,
+        };
+        Self {
+            cluster: status.cluster,
+            healthy: status.healthy,
+            applying: status.applying,
+            fullest_node_bytes: status
+                .nodes
+                .iter()
+                .map(|node| node.stored_bytes)
+                .max()
+                .unwrap_or(0),
+            nodes: status.nodes.into_iter().map(node).collect(),
+            users: status.users.into_iter().map(user).collect(),
+            placements: status.placements,
+            degraded_placements: status.degraded_placements,
+            repair_backlog: status.repair_backlog,
+            bound_bytes: status.bound_bytes,
+            lost: status.lost,
+            warnings: status.warnings,
+            topology: status.topology,
+        }
+    }
+}
+
+impl From<v1::AuditResponse> for Audit {
+    fn from(audit: v1::AuditResponse) -> Self {
+        let exposure = |v1::Exposure {
+                            placement,
+                            observer,
+                            users,
+                            bytes,
+                        }| Exposure {
+            placement,
+            observer,
+            users,
+            bytes,
+        };
+        let exposures = audit.exposures.into_iter().map(exposure).collect();
+        Self {
+            placements: audit.placements,
+            stripes: audit.stripes,
+            exposures,
+            unchecked: audit.unchecked,
+        }
+    }
+}

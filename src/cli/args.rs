@@ -1,0 +1,379 @@
+//! The command line. Its spellings are a promise: add to them, and change none.
+
+use clap::{ArgGroup, Args, Parser, Subcommand, ValueEnum};
+use std::{ffi::OsString, path::PathBuf};
+
+const OVERVIEW: &str = "\
+Examples:
+  dmuss demo
+  dmuss init topology.toml cluster && dmuss up cluster
+  dmuss -i cluster/admin put alice/db/password
+  dmuss -i cluster/users/alice get db/password
+
+Exit codes: 0 done, 1 other failure, 2 bad usage or input, 3 not found,
+4 too few good nodes or no master, 5 denied, 6 check-and-set conflict.";
+
+/// A secret store in which taking over all of one user's nodes reveals nothing about anyone else
+#[derive(Parser)]
+#[command(name = "dmuss", version, after_help = OVERVIEW)]
+pub struct Cli {
+    /// The identity folder to act as, such as cluster/admin or cluster/users/alice
+    #[arg(short, long, global = true, env = "DMUSS_IDENTITY", value_name = "DIR")]
+    pub identity: Option<PathBuf>,
+
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Run a throwaway cluster, store files in it, and read them back as each user
+    #[command(after_help = "Examples:\n  dmuss demo\n  dmuss demo ~/Documents")]
+    Demo {
+        /// The files to store; without it, built-in samples
+        folder: Option<PathBuf>,
+    },
+
+    /// Write the identity folders of a new cluster
+    #[command(after_help = "Example:\n  dmuss init topology.toml cluster")]
+    Init {
+        /// The topology file
+        topology: PathBuf,
+        /// Where to write them; nothing in it is overwritten
+        dir: PathBuf,
+    },
+
+    /// Run a master in the foreground
+    #[command(after_help = "Example:\n  dmuss master cluster/master --metrics 127.0.0.1:9400")]
+    Master {
+        #[command(flatten)]
+        daemon: DaemonArgs,
+        /// Keep the catalog in PostgreSQL; prefer the variable if the URL has a password
+        #[arg(
+            long,
+            env = "DMUSS_CATALOG",
+            hide_env_values = true,
+            value_name = "URL"
+        )]
+        catalog: Option<String>,
+    },
+
+    /// Run a storage node in the foreground
+    #[command(after_help = "Example:\n  dmuss node cluster/nodes/n1 --log-format json")]
+    Node(DaemonArgs),
+
+    /// Run all of a cluster's daemons on this machine, until Ctrl-C
+    #[command(after_help = "Example:\n  dmuss up cluster")]
+    Up {
+        /// The folder that `init` wrote
+        dir: PathBuf,
+        #[command(flatten)]
+        log: LogArgs,
+    },
+
+    /// Exit 0 if the daemon of an identity folder answers on this machine
+    #[command(after_help = "Example:\n  dmuss health cluster/nodes/n1")]
+    Health {
+        /// The daemon's identity folder
+        folder: PathBuf,
+        /// Where it listens, if not at the address in its config.toml
+        #[arg(long, env = "DMUSS_LISTEN", value_name = "ADDRESS")]
+        listen: Option<String>,
+    },
+
+    #[command(flatten)]
+    Admin(AdminCommand),
+
+    #[command(flatten)]
+    User(UserCommand),
+
+    /// Renew and revoke certificates
+    #[command(subcommand)]
+    Cert(CertCommand),
+
+    /// Manage the master's catalog
+    #[command(subcommand)]
+    Catalog(CatalogCommand),
+
+    /// Print a shell's completion script
+    #[command(after_help = "Example:\n  dmuss completions bash > /etc/bash_completion.d/dmuss")]
+    Completions { shell: clap_complete::Shell },
+
+    /// Write the manual pages into a folder
+    #[command(after_help = "Example:\n  dmuss man /usr/local/share/man/man1")]
+    Man { dir: PathBuf },
+}
+
+#[derive(Args)]
+pub struct DaemonArgs {
+    /// The daemon's identity folder; it keeps its state in data/ there
+    pub folder: PathBuf,
+    /// Listen here, in place of the address in config.toml
+    #[arg(long, env = "DMUSS_LISTEN", value_name = "ADDRESS")]
+    pub listen: Option<String>,
+    /// Serve Prometheus metrics at http://ADDRESS/metrics
+    #[arg(long, env = "DMUSS_METRICS", value_name = "ADDRESS")]
+    pub metrics: Option<String>,
+    #[command(flatten)]
+    pub log: LogArgs,
+    /// Stop when standard input ends, so that a child of `up` never outlives it
+    #[arg(long, hide = true)]
+    pub until_stdin_ends: bool,
+}
+
+#[derive(Args, Clone, Copy)]
+pub struct LogArgs {
+    /// With json, every change is logged with its request id
+    #[arg(
+        long,
+        env = "DMUSS_LOG_FORMAT",
+        value_enum,
+        default_value = "text",
+        ignore_case = true
+    )]
+    pub log_format: LogFormat,
+    /// One of error, warn, info and debug
+    #[arg(
+        long,
+        env = "DMUSS_LOG_LEVEL",
+        default_value = "info",
+        value_name = "LEVEL"
+    )]
+    pub log_level: tracing::Level,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub enum LogFormat {
+    Text,
+    Json,
+}
+
+#[derive(Subcommand)]
+pub enum AdminCommand {
+    /// Store a secret, or a whole tree of them (admin)
+    #[command(
+        after_help = "Examples:\n  dmuss put alice/db/password          # asks, without echo\n  \
+        dmuss put alice/tls/key key.pem --cas 3\n  pg_dump app | dmuss put bob/backups/app.sql\n  dmuss put --tree secrets/"
+    )]
+    Put {
+        /// Whose secret, and its name
+        #[arg(value_name = "USER/NAME", required_unless_present = "tree")]
+        secret: Option<String>,
+        /// Where the value is; without it, standard input. Bytes are stored exactly
+        file: Option<PathBuf>,
+        /// Store only if this is the current version; 0 if the secret must be new
+        #[arg(long, value_name = "VERSION")]
+        cas: Option<u64>,
+        /// Store every FOLDER/USER/NAME, coded jointly, in one commit
+        #[arg(long, value_name = "FOLDER", conflicts_with_all = ["secret", "file", "cas"])]
+        tree: Option<PathBuf>,
+    },
+
+    /// Store each key of a .env or JSON file as a secret, in one commit (admin)
+    #[command(after_help = "Example:\n  dmuss import alice/prod .env")]
+    Import {
+        /// Whose secrets, and what to put before their names
+        #[arg(value_name = "USER[/PREFIX]")]
+        target: String,
+        /// The file, or - for standard input
+        file: PathBuf,
+    },
+
+    /// Hide a secret from its user; `undelete` brings it back (admin)
+    #[command(after_help = "Example:\n  dmuss rm alice/db/password")]
+    Rm(SecretArg),
+
+    /// Bring back a secret that `rm` hid (admin)
+    #[command(after_help = "Example:\n  dmuss undelete alice/db/password")]
+    Undelete(SecretArg),
+
+    /// Erase every version of a secret from the nodes, for good (admin)
+    #[command(after_help = "Example:\n  dmuss destroy alice/db/password")]
+    Destroy(SecretArg),
+
+    /// Show the nodes, what is stored, and what needs repair (admin)
+    #[command(after_help = "Examples:\n  dmuss status\n  dmuss status --wait 30 --json")]
+    Status {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+        /// Exit 0 once every node is up and nothing awaits repair, or 4 after this long
+        #[arg(long, value_name = "SECONDS")]
+        wait: Option<u64>,
+    },
+
+    /// Check the codes on the nodes against the policy; exits 1 on any exposure (admin)
+    #[command(after_help = "Example:\n  dmuss audit --json")]
+    Audit {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+
+    /// Verify every share now, and rebuild the missing and damaged ones (admin)
+    #[command(after_help = "Example:\n  dmuss repair")]
+    Repair {
+        /// Give up on secrets that cannot be rebuilt, so that their users can read the rest
+        #[arg(long)]
+        drop_lost: bool,
+        /// Erase the shares that nodes keep although the catalog does not know them
+        #[arg(long)]
+        erase_unknown: bool,
+    },
+
+    /// Rewrite the store into one jointly coded placement (admin)
+    #[command(after_help = "Example:\n  dmuss compact")]
+    Compact,
+
+    /// Rewrite everything with fresh randomness (admin)
+    #[command(after_help = "Example:\n  dmuss refresh")]
+    Refresh,
+
+    /// Change users, nodes, access sets, addresses or the policy, online (admin)
+    #[command(
+        after_help = "Examples:\n  dmuss apply topology.toml --dry-run\n  dmuss apply topology.toml"
+    )]
+    Apply(ApplyArgs),
+}
+
+#[derive(Args)]
+pub struct SecretArg {
+    /// Whose secret, and its name
+    #[arg(value_name = "USER/NAME")]
+    pub secret: String,
+}
+
+#[derive(Args)]
+pub struct ApplyArgs {
+    /// The new topology file
+    pub topology: PathBuf,
+    /// Only show what would be rewritten
+    #[arg(long)]
+    pub dry_run: bool,
+    /// Allow removing users that still have secrets, which are destroyed
+    #[arg(long)]
+    pub destroy_secrets: bool,
+    /// The folder that holds ca/, and gets the new identities [default: the identity's parent]
+    #[arg(long, value_name = "DIR")]
+    pub dir: Option<PathBuf>,
+    /// Issue no identity folders, because another CA does
+    #[arg(long, conflicts_with = "dir")]
+    pub no_issue: bool,
+}
+
+#[derive(Subcommand)]
+pub enum UserCommand {
+    /// Read a secret, or all of them into a folder (user)
+    #[command(
+        after_help = "Examples:\n  dmuss get db/password\n  dmuss get tls/key -o key.pem --version 2\n  \
+        dmuss get --tree secrets/\n  dmuss get -- -name-with-a-dash"
+    )]
+    Get {
+        /// The secret's name
+        #[arg(required_unless_present = "tree")]
+        name: Option<String>,
+        /// Write to this file, whole or not at all, in place of standard output
+        #[arg(short, long, value_name = "FILE")]
+        output: Option<PathBuf>,
+        /// Read this version in place of the current one
+        #[arg(long, value_name = "V")]
+        version: Option<u64>,
+        /// Write every secret to FOLDER/NAME
+        #[arg(long, value_name = "FOLDER", conflicts_with_all = ["name", "output", "version"])]
+        tree: Option<PathBuf>,
+    },
+
+    /// List secrets; one name a line when piped (user)
+    #[command(after_help = "Examples:\n  dmuss ls\n  dmuss ls db --json")]
+    Ls {
+        /// Only the names PREFIX and PREFIX/...
+        prefix: Option<String>,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+
+    /// List the kept versions of a secret (user)
+    #[command(after_help = "Example:\n  dmuss history db/password")]
+    History {
+        /// The secret's name
+        name: String,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+
+    /// Print secrets as a .env or JSON file (user)
+    #[command(after_help = "Example:\n  dmuss export prod --format env > .env")]
+    Export {
+        /// Only the names under this prefix, which is dropped
+        prefix: Option<String>,
+        /// The kind of file
+        #[arg(long, value_enum, default_value = "env", ignore_case = true)]
+        format: ExportFormat,
+    },
+
+    /// Become a command, with secrets as its environment variables (user)
+    #[command(after_help = "Example:\n  dmuss exec prod -- ./server --port 8080")]
+    Exec {
+        /// Only the names under this prefix, which is dropped
+        prefix: Option<String>,
+        /// The command and its arguments
+        #[arg(last = true, required = true)]
+        command: Vec<OsString>,
+    },
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum ExportFormat {
+    Env,
+    Json,
+}
+
+#[derive(Subcommand)]
+pub enum CertCommand {
+    /// Give identity folders new keys and certificates; running daemons pick them up
+    #[command(
+        after_help = "Examples:\n  dmuss cert renew cluster\n  dmuss cert renew cluster/users/alice --days 90"
+    )]
+    Renew {
+        /// Identity folders, or a cluster's folder for all of its own
+        #[arg(required = true, value_name = "FOLDER")]
+        folders: Vec<PathBuf>,
+        /// How long they last [default: 730]
+        #[arg(long, value_parser = clap::value_parser!(u32).range(1..=36_500))]
+        days: Option<u32>,
+        /// The folder that holds ca/ [default: the one that holds FOLDER]
+        #[arg(long, value_name = "DIR")]
+        dir: Option<PathBuf>,
+    },
+
+    /// Have every daemon refuse a certificate from now on (admin)
+    #[command(group = ArgGroup::new("which").required(true))]
+    #[command(
+        after_help = "Examples:\n  dmuss cert revoke cluster/users/alice\n  dmuss cert revoke --serial 5c1e04aa"
+    )]
+    Revoke {
+        /// The certificate's file, or its identity folder
+        #[arg(group = "which")]
+        certificate: Option<PathBuf>,
+        /// The certificate's serial number, in hex
+        #[arg(long, group = "which", value_name = "HEX")]
+        serial: Option<String>,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum CatalogCommand {
+    /// Move a stopped master's catalog from SQLite to PostgreSQL
+    #[command(
+        after_help = "Example:\n  dmuss catalog move cluster/master postgres://dmuss@db.example/dmuss"
+    )]
+    Move {
+        /// The master's identity folder
+        folder: PathBuf,
+        /// An empty database
+        #[arg(env = "DMUSS_CATALOG", hide_env_values = true)]
+        url: String,
+    },
+}

@@ -1,0 +1,149 @@
+//! `status` and `audit`.
+
+use super::exit_code;
+use super::output::{counted, emit, emit_json, say, table};
+use dmuss::admin::{Client, NodeStatus, Status, provision};
+use dmuss_input::format_size;
+use dmuss_proto::{ErrorKind, Result};
+use std::{path::Path, process::ExitCode, time::Duration};
+
+pub async fn status(
+    admin: &Client,
+    identity: &Path,
+    json: bool,
+    wait: Option<u64>,
+) -> Result<ExitCode> {
+    let mut status = match wait {
+        Some(seconds) => admin.wait_healthy(Duration::from_secs(seconds)).await?,
+        None => admin.status().await?,
+    };
+    // The master never sees a user's certificate, but the admin's folder may lie beside it.
+    status
+        .warnings
+        .extend(provision::expiry_warnings(super::cluster_folder(identity)));
+    status.warnings.sort();
+    status.warnings.dedup();
+    if json {
+        emit_json(&status)
+    } else {
+        emit(describe(&status))
+    }?;
+    if let (Some(seconds), false) = (wait, status.healthy) {
+        say!(
+            "error: the cluster is not healthy after {}",
+            counted(seconds, "second")
+        );
+        return Ok(exit_code(ErrorKind::TooFewNodes));
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+fn describe(status: &Status) -> String {
+    let state = match status {
+        Status { healthy: true, .. } => "healthy".into(),
+        Status { applying: true, .. } => "applying a topology change".into(),
+        _ => format!(
+            "degraded: {} of {}",
+            status.degraded_placements,
+            counted(status.placements, "placement")
+        ),
+    };
+    let node = |node: &NodeStatus| {
+        let state = if !node.up {
+            "down"
+        } else if node.missing_shares > 0 {
+            "repairing"
+        } else {
+            "up"
+        };
+        let problem = node
+            .problem
+            .as_deref()
+            .unwrap_or_default()
+            .split_whitespace()
+            .collect::<Vec<_>>()
+            .join(" ");
+        vec![
+            node.name.clone(),
+            node.address.clone(),
+            state.into(),
+            format_size(node.stored_bytes),
+            node.missing_shares.to_string(),
+            problem,
+        ]
+    };
+    let nodes = table(
+        &["NODE", "ADDRESS", "STATE", ">STORED", ">MISSING", ""],
+        status.nodes.iter().map(node),
+    );
+    let users = status.users.iter().map(|user| {
+        vec![
+            user.name.clone(),
+            user.secrets.to_string(),
+            format_size(user.bytes),
+        ]
+    });
+    let users = table(&["USER", ">SECRETS", ">SIZE"], users);
+    let lost = status.lost.iter().map(|name| format!("lost: {name}\n"));
+    let remarks: String = lost
+        .chain(
+            status
+                .warnings
+                .iter()
+                .map(|warning| format!("warning: {warning}\n")),
+        )
+        .collect();
+    format!(
+        "cluster {} is {state}\n\n{nodes}\n{users}\n{}\n{remarks}",
+        status.cluster,
+        against_bound(status)
+    )
+}
+
+pub fn against_bound(status: &Status) -> String {
+    let (stored, bound) = (status.fullest_node_bytes, status.bound_bytes);
+    let ratio = if bound > 0.0 {
+        format!(" ({:.3} times)", stored as f64 / bound)
+    } else {
+        String::new()
+    };
+    format!(
+        "the fullest node holds {}; the bound, without parity, is {}{ratio}",
+        format_size(stored),
+        format_size(bound.ceil() as u64)
+    )
+}
+
+pub async fn audit(admin: &Client, json: bool) -> Result<ExitCode> {
+    let audit = admin.audit().await?;
+    if json {
+        emit_json(&audit)?;
+    } else {
+        let mut text = format!(
+            "checked {} in {}\n",
+            counted(audit.stripes, "stripe"),
+            counted(audit.placements, "placement")
+        );
+        for exposure in &audit.exposures {
+            let (bytes, users) = (format_size(exposure.bytes), exposure.users.join(", "));
+            text += &format!(
+                "EXPOSED: {} can learn {bytes} of the secrets of {users}, in placement {}\n",
+                exposure.observer, exposure.placement
+            );
+        }
+        text += match audit.exposures.is_empty() {
+            true => "no observer that the policy covers can learn anything about another user\n",
+            false => "run `dmuss refresh` to replace these codes, and change the exposed secrets\n",
+        };
+        emit(text)?;
+    }
+    audit
+        .unchecked
+        .iter()
+        .for_each(|gap| say!("warning: not checked: {gap}"));
+    Ok(if audit.exposures.is_empty() {
+        ExitCode::SUCCESS
+    } else {
+        ExitCode::FAILURE
+    })
+}

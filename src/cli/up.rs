@@ -1,0 +1,151 @@
+//! `up`: a cluster's daemons as child processes.
+
+use super::args::{LogArgs, LogFormat};
+use super::daemon::interrupted;
+use super::output::{counted, say};
+use dmuss::admin::provision;
+use dmuss_proto::{Error, ErrorKind, Result};
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::{process::Stdio, time::Duration};
+use tokio::process::{Child, Command};
+use tokio::time::{Instant, sleep};
+
+/// A daemon that ends this soon never started, and takes the others down with it.
+const STARTUP_TIME: Duration = Duration::from_secs(1);
+
+/// The daemons of one cluster folder. They stop when this is dropped or its process dies.
+pub struct Daemons {
+    dir: PathBuf,
+    log: LogArgs,
+    /// By identity folder; `None` once it has ended.
+    children: BTreeMap<PathBuf, Option<Child>>,
+}
+
+impl Daemons {
+    pub fn start(dir: &Path, log: LogArgs) -> Result<Self> {
+        let mut daemons = Self {
+            dir: dir.into(),
+            log,
+            children: BTreeMap::new(),
+        };
+        daemons.start_new()?;
+        if daemons.children.is_empty() {
+            return Err(Error::bad_input(format!(
+                "{} holds no master and no nodes; write them with `dmuss init`",
+                dir.display()
+            )));
+        }
+        Ok(daemons)
+    }
+
+    /// Starts the daemons whose folders have appeared, as `apply` makes them do.
+    fn start_new(&mut self) -> Result<()> {
+        for folder in provision::folders(&self.dir).into_iter().rev() {
+            let role = if folder.starts_with(self.dir.join("nodes")) {
+                "node"
+            } else {
+                "master"
+            };
+            if (role == "node" || folder == self.dir.join("master"))
+                && !self.children.contains_key(&folder)
+            {
+                let format = if self.log.log_format == LogFormat::Json {
+                    "json"
+                } else {
+                    "text"
+                };
+                let mut command = Command::new(std::env::current_exe()?);
+                command.args([
+                    role,
+                    "--until-stdin-ends",
+                    "--log-format",
+                    format,
+                    "--log-level",
+                    self.log.log_level.as_str(),
+                    "--",
+                ]);
+                // These would give every child the same address.
+                command
+                    .arg(&folder)
+                    .env_remove("DMUSS_LISTEN")
+                    .env_remove("DMUSS_METRICS");
+                self.children.insert(
+                    folder,
+                    Some(command.stdin(Stdio::piped()).kill_on_drop(true).spawn()?),
+                );
+            }
+        }
+        Ok(())
+    }
+
+    /// The folders of the daemons that have ended since the last call, and how.
+    fn ended(&mut self) -> Vec<String> {
+        let ended = self.children.iter_mut().filter_map(|(folder, child)| {
+            let status = child.as_mut()?.try_wait().ok()??;
+            *child = None;
+            Some(format!("{} ended ({status})", folder.display()))
+        });
+        ended.collect()
+    }
+
+    /// Ends one daemon as a crash would.
+    pub async fn kill(&mut self, identity: &str) -> Result<()> {
+        if let Some(mut child) = self
+            .children
+            .get_mut(&self.dir.join(identity))
+            .and_then(Option::take)
+        {
+            child.kill().await?;
+        }
+        Ok(())
+    }
+
+    /// The master goes first, so that it can finish its writes.
+    pub async fn stop(mut self) {
+        let master = self.children.remove(&self.dir.join("master")).flatten();
+        for mut group in [
+            Vec::from_iter(master),
+            self.children.into_values().flatten().collect(),
+        ] {
+            group.iter_mut().for_each(|child| drop(child.stdin.take()));
+            for child in &mut group {
+                tokio::time::timeout(2 * dmuss_input::limits::DRAIN_TIME, child.wait())
+                    .await
+                    .ok();
+            }
+        }
+    }
+}
+
+pub async fn run(dir: &Path, log: LogArgs) -> Result<()> {
+    let (interrupted, started) = (interrupted()?, Instant::now());
+    let mut daemons = Daemons::start(dir, log)?;
+    say!(
+        "started {}; Ctrl-C stops them",
+        counted(daemons.children.len(), "daemon")
+    );
+    let watch = async {
+        loop {
+            sleep(Duration::from_millis(200)).await;
+            let ended = daemons.ended();
+            if !ended.is_empty()
+                && (started.elapsed() < STARTUP_TIME
+                    || daemons.children.values().all(Option::is_none))
+            {
+                return Err(Error::new(ErrorKind::Io, ended.join("; ")));
+            }
+            ended
+                .iter()
+                .for_each(|line| say!("warning: {line}; the others go on"));
+            daemons.start_new()?;
+        }
+    };
+    let result = tokio::select! {
+        biased;
+        () = interrupted => Ok(()),
+        failed = watch => failed,
+    };
+    daemons.stop().await;
+    result
+}

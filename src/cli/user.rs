@@ -1,0 +1,290 @@
+//! The commands of users.
+
+use super::Limits;
+use super::args::{ExportFormat, UserCommand};
+use super::output::{self, Bar, counted, emit, emit_json, say, table};
+use dmuss::user::{Client, Info, Secret};
+use dmuss_input::output::{AtomicFile, Tree};
+use dmuss_input::{SecretName, environment, format_size, limits::MAX_TEXT_BYTES, parse_prefix};
+use dmuss_proto::{Error, ErrorKind, Result, blocking};
+use std::ffi::{OsStr, OsString};
+use std::io::{self, IsTerminal};
+use std::os::unix::{ffi::OsStrExt, process::CommandExt};
+use std::{path::Path, process::ExitCode};
+use tokio::sync::mpsc;
+use zeroize::Zeroizing;
+
+pub async fn run(identity: &Path, command: UserCommand, limits: &Limits) -> Result<ExitCode> {
+    let client = Client::open(identity)?
+        .on_bad_node(|bad| say!("warning: read without node {}: {}", bad.node, bad.problem));
+    let prefix = |prefix: Option<String>| parse_prefix(&prefix.unwrap_or_default());
+    match command {
+        UserCommand::Get {
+            tree: Some(folder), ..
+        } => get_tree(&client, &folder).await,
+        UserCommand::Get {
+            name,
+            output,
+            version,
+            ..
+        } => {
+            get(
+                &client,
+                &name.unwrap_or_default(),
+                version,
+                output.as_deref(),
+            )
+            .await
+        }
+        UserCommand::Ls {
+            prefix: given,
+            json,
+        } => {
+            let secrets = client.list(&prefix(given)?).await?;
+            match (json, io::stdout().is_terminal()) {
+                (false, false) => emit(
+                    secrets
+                        .iter()
+                        .flat_map(|secret| [&secret.name, "\n"])
+                        .collect::<String>(),
+                ),
+                _ => show(&secrets, json),
+            }
+        }
+        UserCommand::History { name, json } => show(&client.history(&name).await?, json),
+        UserCommand::Export {
+            prefix: given,
+            format,
+        } => {
+            let prefix = prefix(given)?;
+            let secrets = load(&client, &prefix).await?;
+            emit(match format {
+                ExportFormat::Env => environment::export_env(&prefix, &secrets)?,
+                ExportFormat::Json => environment::export_json(&prefix, &secrets)?,
+            })
+        }
+        UserCommand::Exec {
+            prefix: given,
+            command,
+        } => return exec(&client, &prefix(given)?, &command, limits).await,
+    }?;
+    client
+        .expiry_warning()
+        .inspect(|warning| say!("warning: {warning}"));
+    Ok(ExitCode::SUCCESS)
+}
+
+fn show(secrets: &[Info], json: bool) -> Result<()> {
+    let created = |secret: &Info| {
+        jiff::Timestamp::try_from(secret.created)
+            .map(|time| format!("{time:.0}"))
+            .unwrap_or_default()
+    };
+    if json {
+        #[derive(serde::Serialize)]
+        struct Row<'a> {
+            name: &'a str,
+            version: u64,
+            size: u64,
+            created: String,
+            deleted: bool,
+        }
+        let rows = secrets.iter().map(|info| Row {
+            name: &info.name,
+            version: info.version,
+            size: info.size,
+            created: created(info),
+            deleted: info.deleted,
+        });
+        return emit_json(&rows.collect::<Vec<_>>());
+    }
+    let row = |secret: &Info| {
+        let name = if secret.deleted {
+            format!("{} (deleted)", secret.name)
+        } else {
+            secret.name.clone()
+        };
+        vec![
+            secret.version.to_string(),
+            format_size(secret.size),
+            created(secret),
+            name,
+        ]
+    };
+    emit(table(
+        &[">VERSION", ">SIZE", "CREATED", "NAME"],
+        secrets.iter().map(row),
+    ))
+}
+
+/// Runs `consume` on a thread that may block, on what `produce` sends. A slow disk or pipe must not
+/// stall the connections, or the nodes would seem to hang.
+async fn pipe<T: Send + 'static, R: Send + 'static>(
+    produce: impl AsyncFnOnce(mpsc::Sender<T>) -> Result<()>,
+    consume: impl FnOnce(mpsc::Receiver<T>) -> Result<R> + Send + 'static,
+    depth: usize,
+) -> Result<R> {
+    let (sender, receiver) = mpsc::channel(depth);
+    let consumed = blocking(move || consume(receiver));
+    let produced = produce(sender).await;
+    let consumed = consumed.await?;
+    produced.map(|()| consumed)
+}
+
+async fn get(client: &Client, name: &str, version: Option<u64>, path: Option<&Path>) -> Result<()> {
+    let mut download = client.download(name, version).await?;
+    let mut file = AtomicFile::create(
+        path.filter(|&path| path != "-")
+            .unwrap_or("/dev/null".as_ref()),
+    )?;
+    let mut stdout = path
+        .is_none_or(|path| path == "-")
+        .then(output::stdout)
+        .transpose()?;
+    let mut write = move |file: &mut AtomicFile, chunk: Secret| match &mut stdout {
+        Some(stdout) => output::write_all(stdout, &chunk),
+        None => output::write_all(file, &chunk),
+    };
+    let (size, mut next) = (download.info().size, download.next_chunk().await?);
+    if let Some(whole) = next.take_if(|chunk| chunk.len() as u64 == size) {
+        write(&mut file, whole)?;
+        download.next_chunk().await?;
+        return Ok(file.commit()?);
+    }
+    let bar = Bar::new();
+    let produce = async |chunks: mpsc::Sender<Secret>| {
+        let mut done = 0;
+        while let Some(chunk) = next.take() {
+            done += chunk.len() as u64;
+            if chunks.send(chunk).await.is_err() {
+                break;
+            }
+            bar.update(name, done, size);
+            next = download.next_chunk().await?;
+        }
+        Ok(())
+    };
+    let consume = move |mut chunks: mpsc::Receiver<Secret>| {
+        std::iter::from_fn(|| chunks.blocking_recv())
+            .try_for_each(|chunk| write(&mut file, chunk))
+            .map(|()| file)
+    };
+    let file = pipe(produce, consume, 2).await;
+    bar.clear();
+    Ok(file?.commit()?)
+}
+
+enum Piece {
+    Begin(SecretName),
+    Bytes(Secret),
+    End,
+}
+
+async fn get_tree(client: &Client, folder: &Path) -> Result<()> {
+    let mut downloads = client.download_all("").await?;
+    let (tree, bar, total) = (Tree::open(folder)?, Bar::new(), downloads.total_bytes());
+    let produce = async |pieces: mpsc::Sender<Piece>| {
+        let mut done = 0;
+        // If the writer has stopped, its error is the one that is reported.
+        while let Some(secret) = downloads.next_secret().filter(|_| !pieces.is_closed()) {
+            pieces
+                .send(Piece::Begin(SecretName::parse(&secret.name)?))
+                .await
+                .ok();
+            while let Some(chunk) = downloads
+                .next_chunk()
+                .await?
+                .filter(|_| !pieces.is_closed())
+            {
+                done += chunk.len() as u64;
+                pieces.send(Piece::Bytes(chunk)).await.ok();
+                bar.update("reading", done, total);
+            }
+            pieces.send(Piece::End).await.ok();
+        }
+        Ok(())
+    };
+    let consume = move |mut pieces: mpsc::Receiver<Piece>| {
+        let (mut file, mut count) = (None, 0_u64);
+        while let Some(piece) = pieces.blocking_recv() {
+            match piece {
+                Piece::Begin(name) => file = Some(tree.create(&name)?),
+                Piece::Bytes(chunk) => file
+                    .iter_mut()
+                    .try_for_each(|file| output::write_all(file, &chunk))?,
+                Piece::End => {
+                    count += file
+                        .take()
+                        .map(AtomicFile::commit)
+                        .transpose()?
+                        .map_or(0, |()| 1)
+                }
+            }
+        }
+        Ok(tree.finish().map(|()| count)?)
+    };
+    let count = pipe(produce, consume, 12).await;
+    bar.clear();
+    say!(
+        "wrote {}, {}, to {}",
+        counted(count?, "secret"),
+        format_size(total),
+        folder.display()
+    );
+    Ok(())
+}
+
+/// The secrets under a prefix, in memory and by name.
+async fn load(client: &Client, prefix: &str) -> Result<Vec<(String, Zeroizing<Vec<u8>>)>> {
+    let mut downloads = client.download_all(prefix).await?;
+    if downloads.total_bytes() > MAX_TEXT_BYTES as u64 {
+        let (size, limit) = (
+            format_size(downloads.total_bytes()),
+            format_size(MAX_TEXT_BYTES as u64),
+        );
+        return Err(Error::bad_input(format!(
+            "these secrets take {size}, and an environment at most {limit}; give a PREFIX, or use `dmuss get --tree`"
+        )));
+    }
+    let mut secrets = Vec::new();
+    while let Some(secret) = downloads.next_secret() {
+        let mut value = Zeroizing::new(Vec::with_capacity(secret.size as usize));
+        while let Some(chunk) = downloads.next_chunk().await? {
+            value.extend_from_slice(&chunk);
+        }
+        secrets.push((secret.name, value));
+    }
+    // A mistyped prefix must not start a program without its secrets.
+    if secrets.is_empty() && !prefix.is_empty() {
+        return Err(Error::new(
+            ErrorKind::NotFound,
+            format!("there are no secrets under {prefix}; `dmuss ls` lists yours"),
+        ));
+    }
+    secrets.sort_by(|a, b| a.0.cmp(&b.0));
+    Ok(secrets)
+}
+
+/// Returns only if the command cannot be run, with the exit code that a shell would give.
+async fn exec(
+    client: &Client,
+    prefix: &str,
+    command: &[OsString],
+    limits: &Limits,
+) -> Result<ExitCode> {
+    let variables = environment::variables(prefix, &load(client, prefix).await?)?;
+    let mut next = std::process::Command::new(&command[0]);
+    next.args(&command[1..]).envs(
+        variables
+            .iter()
+            .map(|(name, value)| (name, OsStr::from_bytes(value))),
+    );
+    limits.restore();
+    let error = next.exec();
+    say!("error: cannot run {}: {error}", command[0].display());
+    Ok(ExitCode::from(if error.kind() == io::ErrorKind::NotFound {
+        127
+    } else {
+        126
+    }))
+}
