@@ -38,6 +38,12 @@ impl Nodes {
         let mut links = lock(&self.links);
         let mut old = std::mem::take(&mut *links);
         for (name, address) in addresses {
+            let address = self
+                .identity
+                .config
+                .routes
+                .get(name)
+                .map_or(address, |route| route.trim());
             let kept = old
                 .remove(name)
                 .filter(|link| link.channel.address() == address);

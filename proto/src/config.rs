@@ -29,6 +29,9 @@ pub struct Config {
     /// Users: the nodes to ask first, by name.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub nodes: BTreeMap<String, String>,
+    /// Users and masters: where this host reaches a node, whatever the topology says.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub routes: BTreeMap<String, String>,
 }
 
 /// Read first, as a later format may have keys that this one would refuse.
@@ -50,6 +53,7 @@ impl Config {
             catalog: None,
             masters: Vec::new(),
             nodes: BTreeMap::new(),
+            routes: BTreeMap::new(),
         }
     }
 

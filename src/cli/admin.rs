@@ -2,14 +2,13 @@
 
 use super::args::{AdminCommand, ApplyArgs};
 use super::output::{Bar, counted, emit, say};
-use super::{exit_code, status};
+use super::{exit_code, prompt::prompt, status};
 use dmuss::admin::{ApplyOptions, Batch, Client, Outcome, Receipt, RepairOptions, provision};
 use dmuss_input::{SecretName, environment, format_size, split_user, tree::SourceFile};
 use dmuss_proto::{Error, ErrorKind, Result};
 use std::io::{self, IsTerminal};
 use std::os::fd::AsFd;
 use std::{fs::File, path::Path, process::ExitCode};
-use zeroize::Zeroizing;
 
 struct Session<'a> {
     identity: &'a Path,
@@ -166,7 +165,7 @@ impl Session<'_> {
             }
             Some(path) => stream(File::open(path).map_err(Error::file("open", path))?).await,
             None if io::stdin().is_terminal() => {
-                write(Batch::new().put(&user, name.as_str(), prompt(secret)?)?).await
+                write(Batch::new().put(&user, name.as_str(), prompt(secret).await?)?).await
             }
             None => stream(io::stdin().as_fd().try_clone_to_owned()?.into()).await,
         };
@@ -243,13 +242,4 @@ impl Session<'_> {
         options.dry_run = false;
         self.rewritten(self.admin.apply(&target, options).await)
     }
-}
-
-fn prompt(secret: &str) -> Result<Zeroizing<String>> {
-    let value = rpassword::prompt_password(format!("Value for {secret} (not shown): "));
-    Ok(Zeroizing::new(value.map_err(|error| {
-        Error::bad_input(format!(
-            "cannot read the value ({error}); pipe it in, or give a FILE"
-        ))
-    })?))
 }

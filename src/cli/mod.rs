@@ -6,6 +6,7 @@ mod cert;
 mod daemon;
 mod demo;
 mod output;
+mod prompt;
 mod status;
 mod up;
 mod user;
