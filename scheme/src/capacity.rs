@@ -155,10 +155,7 @@ impl Search<'_> {
         let seen = observer
             .as_ref()
             .map_or_else(Vec::new, |observer| observer.nodes(self.access));
-        let members = match &observer {
-            Some(Observer::Users(users)) => users.as_slice(),
-            _ => &[],
-        };
+        let members = observer.as_ref().map_or(&[][..], Observer::users);
         loop {
             seen.iter().for_each(|&node| self.flow.close(node));
             members.iter().for_each(|&user| self.flow.excuse(user));

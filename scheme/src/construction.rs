@@ -12,27 +12,16 @@ use crate::matrix::Matrix;
 use crate::{Access, CheckedCode, Code, Part, Policy, Violation};
 
 /// What is chosen about a stripe before its coefficients are.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Shape {
     pub columns_per_node: usize,
+    /// The nodes that it occupies, in increasing order. Each user has columns on those it reads.
+    pub nodes: Vec<usize>,
     /// The users, in increasing order, with their positive rates.
     pub rates: Vec<(usize, usize)>,
 }
 
 impl Shape {
-    /// The nodes that it occupies, in increasing order.
-    pub fn nodes(&self, access: &Access) -> Vec<usize> {
-        let mut nodes: Vec<usize> = self
-            .rates
-            .iter()
-            .flat_map(|&(user, _)| access.set(user))
-            .copied()
-            .collect();
-        nodes.sort_unstable();
-        nodes.dedup();
-        nodes
-    }
-
     /// Draws codes of this shape until one passes the check, at most `attempts` times.
     ///
     /// The coefficients are public, so a fixed seed costs no privacy and makes plans repeatable.
@@ -54,13 +43,18 @@ impl Shape {
     fn draw(&self, access: &Access, policy: &Policy, rng: &mut Xoshiro256PlusPlus) -> Code {
         let per_node = self.columns_per_node;
         let columns: Vec<usize> = self
-            .nodes(access)
-            .into_iter()
-            .flat_map(|node| std::iter::repeat_n(node, per_node))
+            .nodes
+            .iter()
+            .flat_map(|&node| std::iter::repeat_n(node, per_node))
             .collect();
         let own_rows = policy.down_nodes * per_node;
-        // Every node also lies under some user's own parity, which supplies the other rows.
-        let wide_rows = policy.lost_nodes * per_node - own_rows;
+        let read = |node: &usize| {
+            self.rates
+                .iter()
+                .any(|&(user, _)| access.set(user).contains(node))
+        };
+        let unread_count = self.nodes.iter().filter(|node| !read(node)).count();
+        let wide_rows = wide_parity(policy, unread_count) * per_node;
 
         let mut parts = Vec::with_capacity(self.rates.len());
         let mut wide = None;
@@ -74,7 +68,7 @@ impl Shape {
             let mut parity = power_rows(top, &gamma, own_rows + wide_rows);
             // A lone user's code stays Reed-Solomon throughout, so that no draw can fail.
             let further = parity.split_off(own_rows * own.len());
-            if self.rates.len() == 1 {
+            if self.rates.len() == 1 && own.len() == columns.len() {
                 wide = Some(further);
             }
             let decode = coefficients.entries()[..rate * own.len()].to_vec();
@@ -86,6 +80,14 @@ impl Shape {
         });
         Code::new(columns, parts, wide).expect("the planner keeps shapes within the limits")
     }
+}
+
+/// The stripe-wide parity rows for each column per node.
+///
+/// The users' own parity already restores `down_nodes` of the lost nodes, unless they are all among
+/// the `unread_count` nodes that no user of the stripe reads.
+pub(crate) fn wide_parity(policy: &Policy, unread_count: usize) -> usize {
+    unread_count.clamp(policy.lost_nodes - policy.down_nodes, policy.lost_nodes)
 }
 
 /// Distinct non-zero evaluation points, and non-zero multipliers.

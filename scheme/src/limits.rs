@@ -23,7 +23,7 @@ pub const MAX_FAILURE_SETS: u64 = 100_000;
 /// The most nodes in a stripe that several users share.
 ///
 /// Arithmetic per byte, and the chance that a random code fails the check, grow with the stripe.
-pub const MAX_JOINT_NODES: usize = 64;
+pub const MAX_JOINT_NODES: usize = 128;
 
 /// The most columns that one stripe puts on one node. Arithmetic per byte grows with it.
 pub const MAX_COLUMNS_PER_NODE: usize = 4;

@@ -37,9 +37,12 @@ impl Observer {
         )
     }
 
-    /// Whether `user` is part of this observer, and so not protected from it.
-    pub(crate) fn includes(&self, user: usize) -> bool {
-        matches!(self, Self::Users(users) if users.contains(&user))
+    /// The users who are part of it, and so not protected from it.
+    pub(crate) fn users(&self) -> &[usize] {
+        match self {
+            Self::Users(users) => users,
+            Self::Nodes(_) => &[],
+        }
     }
 
     /// The nodes it sees, in increasing order.
@@ -136,15 +139,18 @@ pub(crate) fn distinct_views(
     nodes: &[usize],
     owners: &[usize],
 ) -> Result<Vec<View>, TooManyCoalitions> {
+    let owners: HashSet<usize> = owners.iter().copied().collect();
     let mut seen = HashSet::new();
     let mut users = sightings(access, nodes);
     users.retain(|(user, visible)| owners.contains(user) || seen.insert(*visible));
     let mut views = coalitions(policy, &users, nodes)?;
     seen.clear();
     views.retain(|view| {
-        match owners
+        match view
+            .observer
+            .users()
             .iter()
-            .filter(|&&owner| view.observer.includes(owner))
+            .filter(|user| owners.contains(user))
             .count()
         {
             0 => seen.insert(view.visible),

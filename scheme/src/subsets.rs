@@ -3,7 +3,7 @@
 use std::ops::{BitOr, ControlFlow};
 
 /// A set of positions below 256, which is enough for the nodes of any stripe.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct Mask([u64; 4]);
 
 impl Mask {
@@ -13,6 +13,11 @@ impl Mask {
 
     pub fn contains(self, position: usize) -> bool {
         self.0[position / 64] >> (position % 64) & 1 == 1
+    }
+
+    /// The positions below 128, as bits.
+    pub fn low_bits(self) -> u128 {
+        u128::from(self.0[0]) | u128::from(self.0[1]) << 64
     }
 
     pub fn len(self) -> usize {

@@ -49,7 +49,7 @@ fn joint_leak(
     observer: &Observer,
 ) -> Option<(Vec<usize>, usize)> {
     let mut protected = revealed.support();
-    protected.retain(|&symbol| !observer.includes(owners[symbol]));
+    protected.retain(|&symbol| !observer.users().contains(&owners[symbol]));
     let mut users: Vec<usize> = protected.iter().map(|&symbol| owners[symbol]).collect();
     users.dedup();
     (!users.is_empty()).then(|| (users, revealed.select_columns(&protected).rank()))
@@ -71,7 +71,7 @@ fn single_leaks(
     let rows: Vec<&[u8]> = revealed.rows().collect();
     rows.chunk_by(|a, b| leader(a) == leader(b))
         .filter_map(|group| {
-            let user = leader(group[0]).filter(|&user| !observer.includes(user))?;
+            let user = leader(group[0]).filter(|user| !observer.users().contains(user))?;
             let mut forms: Matrix = Matrix::from_rows(owners.len(), group.iter().copied());
             let masked = forms
                 .reduce((0..owners.len()).filter(|&symbol| owners[symbol] != user))

@@ -49,15 +49,18 @@ pub enum PlanError {
     Unchecked { user: String, violation: Violation },
 }
 
-/// The rate of `user` alone in a stripe, or why it has none.
-pub(super) fn solo_rate(region: &Region, user: usize) -> Result<usize, PlanError> {
-    let single = region.single(user);
-    let (hidden, needed) = (single.limit, region.policy.lost_nodes.saturating_add(1));
-    if hidden >= needed {
-        return Ok(hidden - region.policy.lost_nodes);
-    }
+/// Why `user` has no stripe of its own.
+pub(super) fn unmeetable(region: &Region, user: usize) -> PlanError {
+    let (single, policy) = (region.single(user), &region.policy);
+    let hidden = single.limit;
+    let faults = if hidden <= policy.down_nodes {
+        policy.down_nodes
+    } else {
+        policy.lost_nodes
+    };
+    let needed = faults.saturating_add(1);
     let name = region.access.user_name(user);
-    Err(match &single.observer {
+    match &single.observer {
         Some(observer) => PlanError::Unmeetable {
             user: name,
             observer: observer.describe(&region.access),
@@ -70,7 +73,7 @@ pub(super) fn solo_rate(region: &Region, user: usize) -> Result<usize, PlanError
             node_count: hidden,
             needed,
         },
-    })
+    }
 }
 
 /// The smallest changes that each hide `missing` more of the user's nodes from the observer.

@@ -1,22 +1,42 @@
 //! Chooses the stripes that hold given sizes with the fewest bytes on the fullest node.
 
 mod error;
+mod fit;
+mod layout;
+mod matching;
+mod mix;
+mod pack;
 mod plan;
+mod price;
+mod solo;
 
-use std::sync::OnceLock;
+use std::collections::HashMap;
+use std::sync::{Mutex, OnceLock, PoisonError};
 
 pub use error::PlanError;
 pub use plan::{Plan, Stripe};
 
+use self::layout::Layout;
 use crate::construction::Shape;
 use crate::limits::MAX_PLAN_BYTES;
 use crate::{Access, CheckedCode, Policy, Region};
+
+/// The most joint codes that a planner remembers.
+const CACHED_CODES: usize = 4096;
+
+/// The most codes drawn for one shape before it is given up.
+const MOST_DRAWS: usize = 256;
+
+/// Up to this many users, column generation needs no packed plan to start from.
+const FEW_USERS: usize = 8;
 
 /// Plans for one topology and policy, and remembers the codes that it has checked.
 #[derive(Debug)]
 pub struct Planner {
     region: Region,
     solos: Vec<OnceLock<Result<CheckedCode, PlanError>>>,
+    /// `None` records that no draw of the shape passed the check.
+    joint: Mutex<HashMap<Shape, Option<CheckedCode>>>,
 }
 
 impl Planner {
@@ -35,11 +55,12 @@ impl Planner {
         let region = Region::new(access, policy)?;
         let user_count = region.access.users().len();
         for user in (0..user_count).filter(|&user| !region.access.set(user).is_empty()) {
-            error::solo_rate(&region, user)?;
+            solo::shape(&region, user)?;
         }
         Ok(Self {
             region,
             solos: vec![OnceLock::new(); user_count],
+            joint: Mutex::default(),
         })
     }
 
@@ -61,14 +82,12 @@ impl Planner {
     /// The stripe of the highest rate for `user` alone, computed once.
     ///
     /// With one user the two kinds of privacy coincide, so it is always perfectly private.
+    /// It lies on the user's access set. Only if that cannot hold the parity for `lost_nodes` does
+    /// it add other users' nodes, which then hold parity that no reader needs.
     pub fn solo(&self, user: usize) -> Result<CheckedCode, PlanError> {
         let realize = || {
-            let shape = Shape {
-                columns_per_node: 1,
-                rates: vec![(user, error::solo_rate(&self.region, user)?)],
-            };
-            shape
-                .realize(self.access(), self.policy(), 1)
+            self.solo_shape(user)?
+                .realize(self.access(), self.policy(), MOST_DRAWS)
                 .map_err(|violation| PlanError::Unchecked {
                     user: self.access().user_name(user),
                     violation,
@@ -82,6 +101,9 @@ impl Planner {
     }
 
     /// A plan for these sizes in bytes, one per user.
+    ///
+    /// The search counts steps, not time, so the same sizes always give the same plan. When it
+    /// runs out of steps it returns the best checked plan so far.
     pub fn plan(&self, sizes: &[u64]) -> Result<Plan, PlanError> {
         if sizes.len() != self.solos.len() {
             return Err(PlanError::SizeCount {
@@ -92,26 +114,33 @@ impl Planner {
         if sizes.iter().map(|&size| u128::from(size)).sum::<u128>() > u128::from(MAX_PLAN_BYTES) {
             return Err(PlanError::TooLarge);
         }
-        let mut stripes = Vec::new();
-        let mut node_bytes = vec![0; self.access().nodes().len()];
-        for (user, &size) in sizes.iter().enumerate().filter(|&(_, &size)| size > 0) {
-            let code = self.solo(user)?;
-            let width = size.div_ceil(code.code().parts()[0].rate() as u64);
-            code.code()
-                .columns()
-                .iter()
-                .for_each(|&node| node_bytes[node] += width);
-            stripes.push(Stripe { code, width });
-        }
+        let mut separate = Layout::default();
+        separate.add_separately(self, sizes)?;
+        let separate_bytes = separate.fullest_node_bytes(self.access());
         let tightest = self.region.tightest(sizes);
+        let bound_bytes = tightest
+            .as_ref()
+            .map_or(0.0, |inequality| inequality.bound_bytes(sizes));
+
+        let mut best = separate.clone();
+        let user_count = sizes.iter().filter(|&&size| size > 0).count();
+        if user_count > FEW_USERS {
+            best.keep_better(pack::pack(self, sizes, bound_bytes)?, self.access(), 0.0);
+        }
+        if user_count > 1 {
+            mix::improve(self, sizes, bound_bytes, &separate, &mut best);
+        }
+        if best.fullest_node_bytes(self.access()) > separate_bytes {
+            best = separate;
+        }
+        let node_bytes = best.node_bytes(self.access());
+        let stripes = best.into_stripes(self)?;
         Ok(Plan {
             stripes,
-            separate_bytes: node_bytes.iter().copied().max().unwrap_or(0),
             node_bytes,
-            bound_bytes: tightest
-                .as_ref()
-                .map_or(0.0, |inequality| inequality.bound_bytes(sizes)),
             tightest,
+            bound_bytes,
+            separate_bytes,
         })
     }
 
@@ -124,5 +153,26 @@ impl Planner {
         self.region
             .tightest(sizes)
             .map_or(0.0, |inequality| inequality.bound_bytes(sizes))
+    }
+
+    fn solo_shape(&self, user: usize) -> Result<Shape, PlanError> {
+        solo::shape(&self.region, user)
+    }
+
+    /// A checked code of this shape, if a draw passes.
+    fn joint(&self, shape: &Shape) -> Option<CheckedCode> {
+        let cache = || self.joint.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(known) = cache().get(shape) {
+            return known.clone();
+        }
+        // A draw for a small stripe costs microseconds, and its plan has few alternatives.
+        let attempts = (4096 / shape.nodes.len()).clamp(32, MOST_DRAWS);
+        let code = shape.realize(self.access(), self.policy(), attempts).ok();
+        let mut cache = cache();
+        if cache.len() >= CACHED_CODES {
+            cache.clear();
+        }
+        cache.insert(shape.clone(), code.clone());
+        code
     }
 }

@@ -2,3 +2,5 @@
 
 mod coding;
 mod common;
+mod oracle;
+mod planning;

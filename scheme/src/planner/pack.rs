@@ -1,0 +1,214 @@
+//! Builds a plan one stripe at a time, for topologies too large for linear programming alone.
+//!
+//! Each stripe serves the neediest users until one of them is done. As in Euclid's algorithm the
+//! remainders shrink geometrically, so each user ends up in only a few stripes.
+
+use std::collections::BTreeSet;
+
+use super::fit::Fit;
+use super::layout::Layout;
+use super::{PlanError, Planner};
+use crate::CheckedCode;
+use crate::construction::Shape;
+use crate::limits::MAX_JOINT_NODES;
+
+/// The effort, in steps of roughly 30 ns, after which what remains is shared separately.
+const STEPS: u64 = 800_000_000;
+
+/// The users that are tried for each stripe.
+const CANDIDATES: usize = 256;
+
+/// The neediest users among whom overlapping access sets are sought.
+const NEIGHBOURS: usize = 1024;
+
+/// No stripe is narrower than this fraction of the bound; smaller remainders are rounded up.
+const GRAIN: f64 = 2e-4;
+
+pub(super) fn pack(
+    planner: &Planner,
+    sizes: &[u64],
+    bound_bytes: f64,
+) -> Result<Layout, PlanError> {
+    let access = planner.access();
+    let mut packer = Packer {
+        planner,
+        remaining: sizes.to_vec(),
+        queue: (0..sizes.len())
+            .filter(|&user| sizes[user] > 0 && access.set(user).len() <= MAX_JOINT_NODES)
+            .collect(),
+        load: vec![0; access.nodes().len()],
+        grain: (bound_bytes * GRAIN).ceil() as u64,
+        steps: 0,
+    };
+    let mut layout = Layout::default();
+    while packer.steps < STEPS && !packer.queue.is_empty() {
+        packer.sort_queue();
+        let (shape, code) = match packer.next_stripe() {
+            Some(stripe) => stripe,
+            None => (
+                planner.solo_shape(packer.queue[0])?,
+                planner.solo(packer.queue[0])?,
+            ),
+        };
+        let width = packer.serve(&shape);
+        layout.add(shape, code, width);
+    }
+    layout.add_separately(planner, &packer.remaining)?;
+    layout.fit_to(sizes);
+    Ok(layout)
+}
+
+struct Packer<'a> {
+    planner: &'a Planner,
+    remaining: Vec<u64>,
+    /// The users with bytes remaining.
+    queue: Vec<usize>,
+    load: Vec<u64>,
+    grain: u64,
+    steps: u64,
+}
+
+impl Packer<'_> {
+    /// Puts first the users who would need the widest stripe at their highest rate.
+    fn sort_queue(&mut self) {
+        let (region, down) = (self.planner.region(), self.planner.policy().down_nodes);
+        let need = |user: usize| self.remaining[user] / (region.single(user).limit - down) as u64;
+        self.queue
+            .sort_by_cached_key(|&user| std::cmp::Reverse(need(user)));
+        self.steps += self.queue.len() as u64 * 4;
+    }
+
+    fn next_stripe(&mut self) -> Option<(Shape, CheckedCode)> {
+        let (access, policy) = (self.planner.access(), self.planner.policy());
+        let window = self.window();
+        let mut inside = vec![false; self.load.len()];
+        window.iter().for_each(|&node| inside[node] = true);
+        // Part of an access set serves as well as all of it, unless each user pays for parity.
+        let eligible = |&user: &usize| {
+            let set = access.set(user);
+            let least = if policy.down_nodes > 0 {
+                set.len()
+            } else {
+                set.len().min(2)
+            };
+            set.iter().filter(|&&node| inside[node]).count() >= least
+        };
+        let users: Vec<usize> = self
+            .queue
+            .iter()
+            .copied()
+            .filter(eligible)
+            .take(CANDIDATES)
+            .collect();
+        let mut fit = Fit::new(self.planner, users, window, 1)?;
+        let mut raised = Vec::new();
+        for user in 0..fit.users.len() {
+            let wanted = self.remaining[fit.users[user]].div_ceil(self.grain);
+            while (fit.rates[user] as u64) < wanted && fit.raise(user) {
+                raised.push(user);
+            }
+        }
+        let stripe = self.settle(&mut fit, raised);
+        self.steps += 2 * fit.steps;
+        stripe
+    }
+
+    /// Takes back the latest raises until a code passes the check.
+    fn settle(&mut self, fit: &mut Fit, mut raised: Vec<usize>) -> Option<(Shape, CheckedCode)> {
+        let mut retreat = 1;
+        while !raised.is_empty() {
+            let mut surplus = 1;
+            if fit.holds() {
+                let shape = fit.shape();
+                if let Some(code) = self.planner.joint(&shape) {
+                    return Some((shape, code));
+                }
+                // All the draws failed, which is costly, so retreat further each time.
+                fit.steps += 4 * (shape.nodes.len() as u64).pow(3);
+                (surplus, retreat) = (retreat, retreat * 4);
+            }
+            raised
+                .drain(raised.len().saturating_sub(surplus)..)
+                .for_each(|user| fit.lower(user));
+        }
+        None
+    }
+
+    /// Chooses the stripe's width and accounts for it.
+    fn serve(&mut self, shape: &Shape) -> u64 {
+        let needs = || {
+            shape
+                .rates
+                .iter()
+                .map(|&(user, rate)| self.remaining[user].div_ceil(rate as u64))
+        };
+        let width = self
+            .grain
+            .clamp(needs().min().unwrap_or(0), needs().max().unwrap_or(0));
+        for &(user, rate) in &shape.rates {
+            self.remaining[user] = self.remaining[user].saturating_sub(width * rate as u64);
+        }
+        shape
+            .nodes
+            .iter()
+            .for_each(|&node| self.load[node] += width);
+        self.queue.retain(|&user| self.remaining[user] > 0);
+        self.steps += (shape.nodes.len() as u64).pow(3) / 8;
+        width
+    }
+
+    /// The nodes for the next stripe, in increasing order: all that matter if they are few enough.
+    fn window(&self) -> Vec<usize> {
+        let access = self.planner.access();
+        let mut wanted = vec![false; self.load.len()];
+        self.queue
+            .iter()
+            .flat_map(|&user| access.set(user))
+            .for_each(|&node| wanted[node] = true);
+        let mut nodes: Vec<usize> = (0..wanted.len()).filter(|&node| wanted[node]).collect();
+        if nodes.len() <= MAX_JOINT_NODES {
+            return nodes;
+        }
+        let mut window: BTreeSet<usize> = access.set(self.queue[0]).iter().copied().collect();
+        if self.planner.policy().down_nodes > 0 {
+            self.add_overlapping_sets(&mut window);
+        } else {
+            nodes.retain(|node| !window.contains(node));
+            // Ties are broken differently for each stripe, so that new sets of nodes meet.
+            nodes.sort_by_key(|&node| {
+                (
+                    self.load[node],
+                    (node as u64 ^ self.steps).wrapping_mul(0x9E37_79B9_7F4A_7C15),
+                )
+            });
+            window.extend(&nodes[..MAX_JOINT_NODES - window.len()]);
+        }
+        window.into_iter().collect()
+    }
+
+    /// Adds whole access sets of needy users, each time the one whose new nodes are fewest and
+    /// emptiest.
+    fn add_overlapping_sets(&self, window: &mut BTreeSet<usize>) {
+        let access = self.planner.access();
+        let fullest = self.load.iter().copied().max().unwrap_or(0).max(1) as f64;
+        let mut prices: Vec<f64> = self
+            .load
+            .iter()
+            .map(|&load| (4.0 * load as f64 / fullest).exp())
+            .collect();
+        window.iter().for_each(|&node| prices[node] = 0.0);
+        loop {
+            let offers = self.queue.iter().take(NEIGHBOURS).filter_map(|&user| {
+                let set = access.set(user);
+                let new = set.iter().filter(|&&node| prices[node] > 0.0).count();
+                let price = set.iter().map(|&node| prices[node]).sum::<f64>() / set.len() as f64;
+                (new > 0 && window.len() + new <= MAX_JOINT_NODES).then_some((set, price))
+            });
+            let Some((set, _)) = offers.min_by(|a, b| a.1.total_cmp(&b.1)) else {
+                return;
+            };
+            set.iter().for_each(|&node| prices[node] = 0.0);
+            window.extend(set);
+        }
+    }
+}
