@@ -144,14 +144,14 @@ impl Active {
             .filter(|(user, _)| !target.users.iter().any(|kept| kept.0 == *user))
         {
             let count = names.of(user).count();
-            if count > 0 && !request.destroy_secrets && !request.dry_run {
+            if count > 0 && !request.destroy_secrets {
                 return Err(Error::bad_input(format!(
                     "the topology removes {user}, who still has {count} secrets (deleted ones count); \
                      pass --destroy-secrets to destroy them"
                 )));
             }
             notes.extend((count > 0).then(|| {
-                format!("removing {user} destroys {count} secrets, and takes --destroy-secrets")
+                format!("removing {user} destroys {count} secrets")
             }));
         }
         Ok(notes)

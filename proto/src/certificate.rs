@@ -163,7 +163,7 @@ pub fn earliest_expiry(path: &Path) -> Option<i64> {
 /// A warning, if a certificate expires soon.
 pub fn expiry_warning(owner: &dyn fmt::Display, expires_at: i64) -> Option<String> {
     let left = expires_at.saturating_sub(crate::timing::now().as_secs() as i64);
-    let days = left / 86_400;
+    let days = left.saturating_add(43_200) / 86_400;
     (left < dmuss_input::limits::EXPIRY_WARNING_TIME.as_secs() as i64).then(|| match left {
         ..0 => format!("the certificate of {owner} has expired; run `dmuss cert renew`"),
         _ => format!("the certificate of {owner} expires in {days} days; run `dmuss cert renew`"),
