@@ -1,0 +1,284 @@
+//! Peers with good certificates and bad manners.
+
+use crate::support::*;
+use dmuss::{Cluster, RESILIENT};
+use dmuss_input::limits::{MAX_MESSAGE_BYTES, MAX_READ_RANGES, MAX_STREAMS};
+use dmuss_proto::certificate::Principal;
+use dmuss_proto::server::{Audit, Daemon, Gate, Method, Server, Tasks, bind};
+use dmuss_proto::v1::{self, node_server::Node, node_server::NodeServer};
+use dmuss_proto::{audit::AuditLog, identity::Identity};
+use futures_util::future::join_all;
+use std::sync::Arc;
+use tokio::io::AsyncWriteExt;
+use tonic::{Code, Request, Response, Status, Streaming};
+
+#[derive(Clone, Copy, Debug)]
+enum Lie {
+    Garbage,
+    Oversized,
+    /// Claims the newest commit there could be, and that the master is deposed.
+    Boastful,
+    /// Answers at once that it has nothing.
+    Empty,
+}
+
+type Reply<T> = Result<Response<T>, Status>;
+
+impl Lie {
+    fn bytes(self) -> bytes::Bytes {
+        match self {
+            Self::Oversized => vec![0; MAX_MESSAGE_BYTES + 1].into(),
+            Self::Empty => Default::default(),
+            _ => noise(1, 152).into(),
+        }
+    }
+
+    fn tell<T: Default>(self) -> Reply<T> {
+        match self {
+            Self::Boastful => Err(Status::aborted("replaced")),
+            _ => Ok(Response::new(T::default())),
+        }
+    }
+}
+
+#[tonic::async_trait]
+impl Node for Lie {
+    async fn head(&self, _: Request<v1::HeadRequest>) -> Reply<v1::HeadResponse> {
+        let signed = Some(v1::Signed {
+            body: self.bytes(),
+            signature: vec![1; 64].into(),
+        })
+        .filter(|signed| !signed.body.is_empty());
+        Ok(Response::new(v1::HeadResponse {
+            commit: signed,
+            roster: None,
+            layouts: vec![Default::default(); 1000],
+        }))
+    }
+
+    async fn read(&self, request: Request<v1::ReadRequest>) -> Reply<v1::ReadResponse> {
+        let piece = v1::Piece {
+            data: noise(2, 100).into(),
+            proof: noise(3, 32).into(),
+            seal: self.bytes(),
+        };
+        let commit = matches!(self, Self::Boastful).then_some(v1::Stamp {
+            epoch: u64::MAX,
+            sequence: u64::MAX,
+        });
+        Ok(Response::new(v1::ReadResponse {
+            commit,
+            pieces: vec![piece; request.get_ref().ranges.len().min(2)],
+        }))
+    }
+
+    async fn read_layout(
+        &self,
+        _: Request<v1::ReadLayoutRequest>,
+    ) -> Reply<v1::ReadLayoutResponse> {
+        Ok(Response::new(v1::ReadLayoutResponse {
+            layout: self.bytes(),
+        }))
+    }
+
+    async fn stage(&self, _: Request<Streaming<v1::StageRequest>>) -> Reply<v1::StageResponse> {
+        self.tell()
+    }
+
+    async fn announce(&self, _: Request<v1::AnnounceRequest>) -> Reply<v1::AnnounceResponse> {
+        self.tell::<()>().map(|_| {
+            Response::new(v1::AnnounceResponse {
+                needs_roster: matches!(self, Self::Garbage),
+            })
+        })
+    }
+
+    async fn inventory(&self, _: Request<v1::InventoryRequest>) -> Reply<v1::InventoryResponse> {
+        let share = v1::ShareFile {
+            placement: noise(4, 16).into(),
+            state: 3,
+            bytes: u64::MAX,
+        };
+        let inventory = v1::InventoryResponse {
+            commit: None,
+            shares: vec![share; 3],
+            certificate_expires_at: i64::MIN,
+        };
+        self.tell::<()>().map(|_| Response::new(inventory))
+    }
+
+    async fn erase(&self, _: Request<v1::EraseRequest>) -> Reply<v1::EraseResponse> {
+        self.tell()
+    }
+}
+
+impl Gate for Lie {
+    const SERVICE: &'static str = v1::node_server::SERVICE_NAME;
+    const METHODS: &'static [Method] = &{
+        const fn open(name: &'static str) -> Method {
+            Method {
+                name,
+                audit: Audit::Never,
+            }
+        }
+        [
+            open("Head"),
+            open("Read"),
+            open("ReadLayout"),
+            open("Stage"),
+            open("Announce"),
+            open("Inventory"),
+            open("Erase"),
+        ]
+    };
+
+    fn admit(&self, _: &Principal, _: &str) -> Result<(), Status> {
+        Ok(())
+    }
+}
+
+fn liar(cluster: &Cluster, node: &str, lie: Lie) -> Daemon {
+    let (folder, tasks) = (cluster.folder().join(node), Tasks::default());
+    let listener = bind(&address(cluster, node)).unwrap();
+    let daemon = Daemon::new(tasks.clone(), listener.local_addr().unwrap());
+    let (identity, audit) = (
+        Identity::open(&folder, ROLES).unwrap(),
+        AuditLog::open(&folder).unwrap(),
+    );
+    let routes = tonic::service::Routes::new(NodeServer::new(lie));
+    Server {
+        identity,
+        gate: Arc::new(lie),
+        routes,
+        metrics: Arc::default(),
+        audit,
+    }
+    .spawn(&tasks, listener, None)
+    .unwrap();
+    daemon
+}
+
+#[tokio::test]
+async fn a_lying_node_fools_neither_a_user_nor_the_master() {
+    let mut cluster = start(RESILIENT).await;
+    put_joint(&cluster, 200_000).await;
+    cluster.stop_node("n1").await;
+    let (admin, warm) = (cluster.admin().unwrap(), cluster.user("alice").unwrap());
+    for lie in [Lie::Garbage, Lie::Oversized, Lie::Boastful, Lie::Empty] {
+        let liar = liar(&cluster, "nodes/n1", lie);
+        cluster.start_master().await.unwrap();
+        let value = format!("{lie:?}");
+        admin.put("alice", "key", &value).await.unwrap();
+        admin.refresh().await.unwrap();
+        assert!(!admin.status().await.unwrap().healthy, "{lie:?}");
+        assert_eq!(admin.audit().await.unwrap().unchecked.len(), 1);
+        let (cold, named) = watched(&cluster, "alice");
+        for client in [&warm, &cold] {
+            assert_eq!(*client.get("key").await.unwrap(), *value.as_bytes());
+            assert!(*client.get("data").await.unwrap() == joint_value(0, 200_000));
+        }
+        assert!(named.lock().unwrap().contains(&"n1".into()), "{lie:?}");
+        liar.abort().await;
+    }
+}
+
+#[tokio::test]
+async fn an_outsized_read_is_refused_with_the_limit() {
+    let cluster = start(RESILIENT).await;
+    put(&cluster, "alice", "key", "v").await;
+    let id = open_share(&shares(&cluster, "n1")[0]).0.id;
+    let range = |first_chunk, chunk_count| v1::ChunkRange {
+        placement: id.to_bytes(),
+        first_chunk,
+        chunk_count,
+    };
+    let mut node = channel(&cluster, "users/alice", "nodes/n1").node();
+    for ranges in [
+        vec![range(0, u32::MAX)],
+        vec![range(0, 0); MAX_READ_RANGES + 1],
+    ] {
+        let refusal = node.read(v1::ReadRequest { ranges }).await.unwrap_err();
+        assert!(
+            refusal.code() == Code::InvalidArgument && refusal.message().contains("at most"),
+            "{refusal}"
+        );
+    }
+    assert!(
+        node.read(v1::ReadRequest {
+            ranges: vec![range(0, 1); 100_000]
+        })
+        .await
+        .is_err()
+    );
+    let ranges = vec![range(u64::MAX, 1), range(1, 1), range(0, 0), range(0, 1)];
+    let pieces = node
+        .read(v1::ReadRequest { ranges })
+        .await
+        .unwrap()
+        .into_inner()
+        .pieces;
+    assert_eq!(
+        pieces
+            .iter()
+            .map(|piece| piece.data.is_empty())
+            .collect::<Vec<_>>(),
+        [true, true, true, false]
+    );
+}
+
+#[tokio::test]
+async fn a_user_that_floods_and_stalls_delays_only_itself() {
+    let cluster = start(dmuss::PAPER_EXAMPLE).await;
+    put_joint(&cluster, 1000).await;
+    // Calls whose request never comes, on several connections: far more than the node serves at once.
+    let stall = |channel| async move {
+        let (path, codec) = (
+            "/dmuss.v1.Node/Read".parse().unwrap(),
+            tonic_prost::ProstCodec::<(), ()>::default(),
+        );
+        tonic::client::Grpc::new(channel)
+            .client_streaming(Request::new(futures_util::stream::pending()), path, codec)
+            .await
+    };
+    let channels = [(); 3].map(|()| channel(&cluster, "users/bob", "nodes/n1"));
+    let flood = join_all(
+        channels
+            .iter()
+            .flat_map(|channel| (0..MAX_STREAMS / 2).map(|_| stall(channel.clone()))),
+    );
+    let others = async {
+        let mut own = channel(&cluster, "users/bob", "nodes/n1").node();
+        let second = std::time::Duration::from_secs(1);
+        eventually("bob has used up his turn", async || {
+            tokio::time::timeout(second, own.head(v1::HeadRequest::default()))
+                .await
+                .is_err()
+        })
+        .await;
+        assert!(get(&cluster, "alice", "data").await.unwrap() == joint_value(0, 1000));
+        put(&cluster, "carol", "key", "v").await;
+    };
+    tokio::select! {
+        _ = flood => panic!("the flood ended"),
+        () = others => {}
+    }
+}
+
+#[tokio::test]
+async fn failed_and_silent_handshakes_do_not_stop_a_daemon() {
+    let cluster = start(dmuss::PAPER_EXAMPLE).await;
+    let mut held = Vec::new();
+    for daemon in ["master", "nodes/n1"] {
+        for i in 0..90 {
+            let mut tcp = tokio::net::TcpStream::connect(address(&cluster, daemon))
+                .await
+                .unwrap();
+            tcp.write_all([&b""[..], b"GET / HTTP/1.1\r\n\r\n", b"\x16\x03\x01\x02\x00"][i % 3])
+                .await
+                .unwrap();
+            held.extend((i % 2 == 0).then_some(tcp));
+        }
+    }
+    put(&cluster, "alice", "key", "v").await;
+    assert_eq!(get(&cluster, "alice", "key").await.unwrap(), b"v");
+}

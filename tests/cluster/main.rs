@@ -1,0 +1,15 @@
+//! Whole clusters, in-process on real TLS, driven through the libraries and the command line.
+
+mod access;
+mod apply;
+mod bad_nodes;
+mod certificates;
+mod commands;
+mod environments;
+mod hostile;
+mod leaks;
+mod repair;
+mod rewrites;
+mod stored;
+mod support;
+mod values;

@@ -1,0 +1,166 @@
+//! Compaction, refresh and destroy.
+
+use crate::support::*;
+use dmuss::{Cluster, ErrorKind, PAPER_EXAMPLE, RESILIENT};
+
+fn all_shares(cluster: &Cluster) -> Vec<std::path::PathBuf> {
+    NODES
+        .iter()
+        .flat_map(|node| shares(cluster, node))
+        .collect()
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn after_compact_64_mib_put_singly_is_within_two_percent_of_the_plan() {
+    let cluster = start(PAPER_EXAMPLE).await;
+    let (admin, value) = (cluster.admin().unwrap(), noise(1, 1 << 20));
+    for i in 0..64 {
+        admin
+            .put(
+                USERS[[0, 1, 1, 2, 2, 3, 3, 3][i % 8]],
+                &format!("file{i}"),
+                &value,
+            )
+            .await
+            .unwrap();
+    }
+    assert!(fullest_bytes(&cluster) > 12 << 20);
+    assert_eq!(admin.compact().await.unwrap().bytes, 64 << 20);
+    let fullest = fullest_bytes(&cluster);
+    assert!(fullest <= (8 << 20) * 102 / 100, "{fullest}");
+    assert_eq!(
+        admin.status().await.unwrap().bound_bytes,
+        f64::from(8 << 20)
+    );
+    assert_eq!(
+        admin.compact().await.unwrap().bytes,
+        0,
+        "there is nothing left to gain"
+    );
+    assert!(get(&cluster, "dave", "file63").await.unwrap() == value);
+}
+
+#[tokio::test]
+async fn single_puts_are_merged_in_the_background() {
+    let cluster = start(RESILIENT).await;
+    let admin = cluster.admin().unwrap();
+    for i in 0..40 {
+        admin
+            .put(USERS[i % 4], &format!("key{i}"), i.to_string())
+            .await
+            .unwrap();
+    }
+    eventually("few placements are left", async || {
+        admin.status().await.unwrap().placements < 10
+    })
+    .await;
+    eventually("the others are erased", async || {
+        shares(&cluster, "n1").len() < 10
+    })
+    .await;
+    for i in 0..40 {
+        assert_eq!(
+            get(&cluster, USERS[i % 4], &format!("key{i}"))
+                .await
+                .unwrap(),
+            i.to_string().as_bytes()
+        );
+    }
+}
+
+#[tokio::test]
+async fn destroy_erases_every_share_of_a_secret_and_names_who_still_owes_that() {
+    let mut cluster = start(RESILIENT).await;
+    put_joint(&cluster, 10_000).await;
+    put(&cluster, "alice", "data", "second version").await;
+    let before = all_shares(&cluster);
+    cluster.stop_node("n6").await;
+
+    run(cluster.folder(), "-i admin destroy alice/data")
+        .await
+        .exits(0)
+        .says("when they return: n6");
+    let left: Vec<_> = before
+        .iter()
+        .filter(|path| path.exists())
+        .cloned()
+        .collect();
+    assert_eq!(left, shares(&cluster, "n6"));
+    assert_eq!(
+        kind(cluster.user("alice").unwrap().history("data").await),
+        ErrorKind::NotFound
+    );
+    run(cluster.folder(), "-i admin undelete alice/data")
+        .await
+        .exits(3);
+    run(cluster.folder(), "-i admin destroy alice/data")
+        .await
+        .exits(3);
+
+    // The debt is paid even if the master has forgotten everything since.
+    cluster.stop_master().await;
+    std::fs::remove_dir_all(cluster.folder().join("master/data")).unwrap();
+    cluster.start_master().await.unwrap();
+    cluster.admin().unwrap().status().await.unwrap();
+    cluster.start_node("n6").await.unwrap();
+    cluster.wait_healthy().await.unwrap();
+    assert!(!before.iter().any(|path| path.exists()));
+    for (index, user) in USERS.into_iter().enumerate().skip(1) {
+        assert!(get(&cluster, user, "data").await.unwrap() == joint_value(index, 10_000));
+    }
+}
+
+/// The dimension, over GF(2), of the span of the bytes that these shares hold at each position.
+fn rank(shares: &[&Vec<u8>], positions: usize) -> usize {
+    let mut basis: Vec<u64> = Vec::new();
+    for at in 0..positions {
+        let vector = shares
+            .iter()
+            .fold(0, |vector, share| vector << 8 | u64::from(share[at]));
+        let reduced = basis
+            .iter()
+            .fold(vector, |vector, known| vector.min(vector ^ known));
+        basis.extend((reduced != 0).then_some(reduced));
+    }
+    basis.len()
+}
+
+/// The code is linear, so whatever some shares reveal of a secret of zeros is a linear relation
+/// between them. Full rank means that there is none.
+#[tokio::test]
+async fn too_few_old_shares_with_too_few_new_ones_reveal_nothing() {
+    let cluster = start(RESILIENT).await;
+    put(&cluster, "alice", "zeros", [0; 8192]).await;
+    let take = || ["n1", "n6", "n7", "n8"].map(|node| open_share(&shares(&cluster, node)[0]).1);
+    let old = take();
+    cluster.admin().unwrap().refresh().await.unwrap();
+    let new = take();
+    assert_eq!(
+        rank(&[&old[0], &old[1], &old[2]], 4096),
+        16,
+        "three shares of one age give the secret"
+    );
+    for (a, b) in [(0, 1), (0, 2), (0, 3), (1, 2), (1, 3), (2, 3)] {
+        for (c, d) in [(0, 1), (0, 2), (0, 3), (1, 2), (1, 3), (2, 3)] {
+            assert_eq!(rank(&[&old[a], &old[b], &new[c], &new[d]], 4096), 32);
+        }
+    }
+    assert_eq!(get(&cluster, "alice", "zeros").await.unwrap(), [0; 8192]);
+}
+
+#[tokio::test]
+async fn refresh_runs_on_a_schedule() {
+    let cluster = start(&format!(
+        "{PAPER_EXAMPLE}\n[store]\nrefresh_every = \"1s\"\n"
+    ))
+    .await;
+    put_joint(&cluster, 1000).await;
+    for _ in 0..2 {
+        let before = all_shares(&cluster);
+        eventually("every share is replaced", async || {
+            !before.iter().any(|path| path.exists())
+        })
+        .await;
+    }
+    assert_joint(&cluster, 1000).await;
+}
