@@ -150,9 +150,7 @@ impl Active {
                      pass --destroy-secrets to destroy them"
                 )));
             }
-            notes.extend((count > 0).then(|| {
-                format!("removing {user} destroys {count} secrets")
-            }));
+            notes.extend((count > 0).then(|| format!("removing {user} destroys {count} secrets")));
         }
         Ok(notes)
     }
