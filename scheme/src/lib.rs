@@ -31,6 +31,7 @@ mod capacity;
 mod check;
 mod code;
 mod construction;
+mod design;
 mod encoder;
 mod field;
 mod flow;
@@ -43,11 +44,14 @@ mod planner;
 mod policy;
 mod solver;
 mod subsets;
+#[cfg(test)]
+mod theory;
 
 pub use access::{Access, AccessError};
 pub use capacity::{Inequality, Region};
 pub use check::{CheckedCode, Exposure, Violation};
 pub use code::{Code, CodeError, Part};
+pub use design::{DesignError, design};
 pub use observer::{Observer, TooManyCoalitions};
 pub use planner::{Plan, PlanError, Planner, Stripe};
 pub use policy::{Policy, Privacy};

@@ -30,3 +30,9 @@ pub const MAX_COLUMNS_PER_NODE: usize = 4;
 
 /// The most bytes in one plan, all users together: 4 PiB, below which `f64` counts single bytes.
 pub const MAX_PLAN_BYTES: u64 = 1 << 52;
+
+/// The most nodes that [`design`](crate::design()) arranges. Its time grows with nodes and users.
+pub const MAX_DESIGN_NODES: usize = 4096;
+
+/// The most users that [`design`](crate::design()) arranges.
+pub const MAX_DESIGN_USERS: usize = 10_000;

@@ -2,7 +2,7 @@
 
 use crate::limits::MAX_PLAN_BYTES;
 use crate::observer::in_words;
-use crate::{Observer, Region, TooManyCoalitions, Violation};
+use crate::{Observer, Policy, Region, TooManyCoalitions, Violation};
 
 /// Why a policy cannot be met, or some sizes cannot be planned.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -47,6 +47,25 @@ pub enum PlanError {
     TooLarge,
     #[error("no code for {user} alone passed the check: {violation}")]
     Unchecked { user: String, violation: Violation },
+}
+
+/// Refuses a policy that makes no sense for any topology.
+pub(crate) fn check_policy(policy: &Policy) -> Result<(), PlanError> {
+    let Policy {
+        lost_nodes,
+        down_nodes,
+        ..
+    } = *policy;
+    if policy.colluding_users == 0 {
+        return Err(PlanError::NoColludingUsers);
+    }
+    if lost_nodes < down_nodes {
+        return Err(PlanError::LostBelowDown {
+            lost_nodes,
+            down_nodes,
+        });
+    }
+    Ok(())
 }
 
 /// Why `user` has no stripe of its own.

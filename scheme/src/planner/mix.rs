@@ -13,10 +13,27 @@ use crate::construction::Shape;
 use crate::limits::{MAX_COLUMNS, MAX_COLUMNS_PER_NODE, MAX_JOINT_NODES};
 
 /// Beyond this many users one solve costs more than the whole search may.
-const MAX_USERS: usize = 256;
+const MAX_USERS: usize = 1024;
 
-/// The effort for each number of columns per node, in steps of roughly 30 ns.
-const STEPS: u64 = 20_000_000;
+/// How hard to search.
+#[derive(Clone, Copy)]
+pub(crate) struct Effort {
+    /// For each number of columns per node. A step takes roughly 30 ns.
+    steps: u64,
+    most_per_node: usize,
+}
+
+impl Effort {
+    pub const FULL: Self = Self {
+        steps: 20_000_000,
+        most_per_node: MAX_COLUMNS_PER_NODE,
+    };
+    /// Enough to compare topologies.
+    pub const QUICK: Self = Self {
+        steps: 2_000_000,
+        most_per_node: 1,
+    };
+}
 
 /// The effort of a quick search for a gainful stripe, and of a thorough one when that fails.
 const PRICING_STEPS: [u64; 2] = [20_000, 4_000_000];
@@ -34,6 +51,7 @@ pub(super) fn improve(
     planner: &Planner,
     sizes: &[u64],
     bound_bytes: f64,
+    effort: Effort,
     separate: &Layout,
     best: &mut Layout,
 ) -> Option<()> {
@@ -62,12 +80,12 @@ pub(super) fn improve(
         .chain(best.shapes())
         .for_each(|shape| _ = mix.admit(shape.clone()));
 
-    for per_node in 1..=MAX_COLUMNS_PER_NODE.min(MAX_COLUMNS / mix.nodes.len()) {
+    for per_node in 1..=effort.most_per_node.min(MAX_COLUMNS / mix.nodes.len()) {
         let mut fit = Fit::new(planner, mix.users.clone(), mix.nodes.clone(), per_node)?;
         if let Some(shape) = proportional(&mut fit, sizes) {
             mix.admit(shape);
         }
-        let converged = mix.generate(&mut fit).is_some();
+        let converged = mix.generate(&mut fit, effort.steps).is_some();
         best.keep_better(
             mix.layout()?,
             access,
@@ -151,7 +169,7 @@ impl Mix<'_> {
     }
 
     /// Admits gainful shapes until it finds none. Returns `None` if it had to stop sooner.
-    fn generate(&mut self, fit: &mut Fit) -> Option<()> {
+    fn generate(&mut self, fit: &mut Fit, steps: u64) -> Option<()> {
         let mut dual = Problem::new(OptimizationDirection::Maximize);
         let worth = self.demands().chain(self.nodes.iter().map(|_| 0.0));
         let prices: Vec<Variable> = worth
@@ -176,7 +194,7 @@ impl Mix<'_> {
         }
         let mut solution = solve(&dual)?;
 
-        while fit.steps < STEPS {
+        while fit.steps < steps {
             let prices = Prices {
                 users: user_prices
                     .iter()

@@ -14,6 +14,8 @@ use std::collections::HashMap;
 use std::sync::{Mutex, OnceLock, PoisonError};
 
 pub use error::PlanError;
+pub(crate) use error::check_policy;
+pub(crate) use mix::Effort;
 pub use plan::{Plan, Stripe};
 
 use self::layout::Layout;
@@ -43,15 +45,7 @@ impl Planner {
     /// Refuses a policy that some user cannot meet, or that has too many coalitions to check.
     /// Once it is accepted, any sizes fit. Users with empty access sets only observe.
     pub fn new(access: Access, policy: Policy) -> Result<Self, PlanError> {
-        if policy.colluding_users == 0 {
-            return Err(PlanError::NoColludingUsers);
-        }
-        if policy.lost_nodes < policy.down_nodes {
-            return Err(PlanError::LostBelowDown {
-                lost_nodes: policy.lost_nodes,
-                down_nodes: policy.down_nodes,
-            });
-        }
+        check_policy(&policy)?;
         let region = Region::new(access, policy)?;
         let user_count = region.access.users().len();
         for user in (0..user_count).filter(|&user| !region.access.set(user).is_empty()) {
@@ -105,6 +99,10 @@ impl Planner {
     /// The search counts steps, not time, so the same sizes always give the same plan. When it
     /// runs out of steps it returns the best checked plan so far.
     pub fn plan(&self, sizes: &[u64]) -> Result<Plan, PlanError> {
+        self.plan_with(sizes, Effort::FULL)
+    }
+
+    pub(crate) fn plan_with(&self, sizes: &[u64], effort: Effort) -> Result<Plan, PlanError> {
         if sizes.len() != self.solos.len() {
             return Err(PlanError::SizeCount {
                 given: sizes.len(),
@@ -128,7 +126,7 @@ impl Planner {
             best.keep_better(pack::pack(self, sizes, bound_bytes)?, self.access(), 0.0);
         }
         if user_count > 1 {
-            mix::improve(self, sizes, bound_bytes, &separate, &mut best);
+            mix::improve(self, sizes, bound_bytes, effort, &separate, &mut best);
         }
         if best.fullest_node_bytes(self.access()) > separate_bytes {
             best = separate;

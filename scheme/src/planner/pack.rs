@@ -13,7 +13,7 @@ use crate::construction::Shape;
 use crate::limits::MAX_JOINT_NODES;
 
 /// The effort, in steps of roughly 30 ns, after which what remains is shared separately.
-const STEPS: u64 = 800_000_000;
+const STEPS: u64 = 500_000_000;
 
 /// The users that are tried for each stripe.
 const CANDIDATES: usize = 256;
@@ -22,7 +22,7 @@ const CANDIDATES: usize = 256;
 const NEIGHBOURS: usize = 1024;
 
 /// No stripe is narrower than this fraction of the bound; smaller remainders are rounded up.
-const GRAIN: f64 = 2e-4;
+const GRAIN: f64 = 5e-4;
 
 pub(super) fn pack(
     planner: &Planner,
@@ -69,13 +69,17 @@ struct Packer<'a> {
 }
 
 impl Packer<'_> {
-    /// Puts first the users who would need the widest stripe at their highest rate.
+    /// The width that the rest of `user`'s bytes would take at its highest rate.
+    fn need(&self, user: usize) -> u64 {
+        let rate = self.planner.region().single(user).limit - self.planner.policy().down_nodes;
+        self.remaining[user] / rate as u64
+    }
+
     fn sort_queue(&mut self) {
-        let (region, down) = (self.planner.region(), self.planner.policy().down_nodes);
-        let need = |user: usize| self.remaining[user] / (region.single(user).limit - down) as u64;
-        self.queue
-            .sort_by_cached_key(|&user| std::cmp::Reverse(need(user)));
-        self.steps += self.queue.len() as u64 * 4;
+        let mut queue = std::mem::take(&mut self.queue);
+        queue.sort_by_cached_key(|&user| std::cmp::Reverse(self.need(user)));
+        self.steps += queue.len() as u64 * 4;
+        self.queue = queue;
     }
 
     fn next_stripe(&mut self) -> Option<(Shape, CheckedCode)> {
@@ -100,10 +104,21 @@ impl Packer<'_> {
             .filter(eligible)
             .take(CANDIDATES)
             .collect();
+        // Parts of sets allow very uneven rates, and the highest would make the stripe narrow for
+        // all. So there, rates follow what remains.
+        let is_partial = |&user: &usize| access.set(user).iter().any(|&node| !inside[node]);
+        let least_width = match users.get(window.len()) {
+            Some(&user) if users.iter().any(is_partial) => self.remaining[user],
+            _ => 1,
+        };
         let mut fit = Fit::new(self.planner, users, window, 1)?;
         let mut raised = Vec::new();
         for user in 0..fit.users.len() {
-            let wanted = self.remaining[fit.users[user]].div_ceil(self.grain);
+            let remaining = self.remaining[fit.users[user]];
+            let wanted = remaining
+                .div_ceil(self.grain)
+                .min(remaining / least_width)
+                .max(1);
             while (fit.rates[user] as u64) < wanted && fit.raise(user) {
                 raised.push(user);
             }
@@ -142,9 +157,8 @@ impl Packer<'_> {
                 .iter()
                 .map(|&(user, rate)| self.remaining[user].div_ceil(rate as u64))
         };
-        let width = self
-            .grain
-            .clamp(needs().min().unwrap_or(0), needs().max().unwrap_or(0));
+        let (least, most) = (needs().min().unwrap_or(0), needs().max().unwrap_or(0));
+        let width = least.min(self.patience(shape)).max(self.grain).min(most);
         for &(user, rate) in &shape.rates {
             self.remaining[user] = self.remaining[user].saturating_sub(width * rate as u64);
         }
@@ -155,6 +169,21 @@ impl Packer<'_> {
         self.queue.retain(|&user| self.remaining[user] > 0);
         self.steps += (shape.nodes.len() as u64).pow(3) / 8;
         width
+    }
+
+    /// How wide `shape` may be before a user who is left out could no longer finish together with
+    /// the others, and would leave the last stripes half empty.
+    fn patience(&self, shape: &Shape) -> u64 {
+        let total: u64 = self.queue.iter().map(|&user| self.remaining[user]).sum();
+        let finish = total / shape.rates.iter().map(|rate| rate.1 as u64).sum::<u64>();
+        let left_out = self
+            .queue
+            .iter()
+            .find(|&&user| shape.rates.iter().all(|rate| rate.0 != user));
+        let slack = left_out.and_then(|&user| finish.checked_sub(self.need(user)));
+        slack
+            .filter(|&slack| slack > self.grain)
+            .unwrap_or(u64::MAX)
     }
 
     /// The nodes for the next stripe, in increasing order: all that matter if they are few enough.

@@ -1,6 +1,9 @@
 //! The scheme through its public interface.
 
+mod capacity;
+mod checking;
 mod coding;
 mod common;
+mod design;
 mod oracle;
 mod planning;
