@@ -113,16 +113,10 @@ impl Region {
         if best.limit == 0 || sizes.iter().filter(|&&size| size > 0).count() == 1 {
             return Some(best.clone());
         }
-        let mut search = Search {
-            access: &self.access,
-            sizes,
-            flow: flow_at(&self.access, sizes, best),
-            best: best.clone(),
-        };
-        search.tighten(None);
+        let mut search = Search::new(&self.access, sizes, best.clone());
         if self.policy.privacy == Privacy::Perfect {
             let mut visit = |observer| {
-                search.tighten(Some(observer));
+                search.tighten(observer);
                 ControlFlow::<()>::Continue(())
             };
             for size in 1..=self.policy.colluding_users.min(sizes.len()) {
@@ -147,41 +141,56 @@ struct Search<'a> {
     access: &'a Access,
     sizes: &'a [u64],
     best: Inequality,
+    /// The sizes routed under the best ratio with no observer, from which every observer starts.
+    /// Handing one flow on from observer to observer would splinter it and slow every search.
     flow: Flow<'a>,
 }
 
-impl Search<'_> {
-    fn tighten(&mut self, observer: Option<Observer>) {
-        let seen = observer
-            .as_ref()
-            .map_or_else(Vec::new, |observer| observer.nodes(self.access));
-        let members = observer.as_ref().map_or(&[][..], Observer::users);
-        loop {
-            seen.iter().for_each(|&node| self.flow.close(node));
-            members.iter().for_each(|&user| self.flow.excuse(user));
-            let Err((users, limit)) = self.flow.route() else {
-                break;
-            };
-            self.best = Inequality {
-                users,
-                observer: observer.clone(),
-                limit,
-            };
-            self.flow = flow_at(self.access, self.sizes, &self.best);
-        }
-        seen.iter().for_each(|&node| self.flow.open(node));
-        for &user in members {
-            self.flow
-                .supply(user, u128::from(self.sizes[user]) * self.best.limit as u128);
+impl<'a> Search<'a> {
+    fn new(access: &'a Access, sizes: &'a [u64], best: Inequality) -> Self {
+        // Everything is scaled by the ratio's denominator, to stay whole.
+        let supplies = sizes
+            .iter()
+            .map(|&size| u128::from(size) * best.limit as u128);
+        let mut flow = Flow::new(access, best.total(sizes), supplies.collect());
+        match flow.route() {
+            Ok(()) => Self {
+                access,
+                sizes,
+                best,
+                flow,
+            },
+            Err((users, limit)) => Self::new(
+                access,
+                sizes,
+                Inequality {
+                    users,
+                    observer: None,
+                    limit,
+                },
+            ),
         }
     }
-}
 
-/// An empty flow whose nodes hold the ratio of `inequality`, scaled by its limit to stay whole.
-fn flow_at<'a>(access: &'a Access, sizes: &[u64], inequality: &Inequality) -> Flow<'a> {
-    let mut flow = Flow::new(access, inequality.total(sizes));
-    for (user, &size) in sizes.iter().enumerate() {
-        flow.supply(user, u128::from(size) * inequality.limit as u128);
+    fn tighten(&mut self, observer: Observer) {
+        let seen = observer.nodes(self.access);
+        loop {
+            let mut flow = self.flow.clone();
+            seen.iter().for_each(|&node| flow.close(node));
+            observer.users().iter().for_each(|&user| flow.excuse(user));
+            let Err((users, limit)) = flow.route() else {
+                return;
+            };
+            let observer = Some(observer.clone());
+            *self = Self::new(
+                self.access,
+                self.sizes,
+                Inequality {
+                    users,
+                    observer,
+                    limit,
+                },
+            );
+        }
     }
-    flow
 }

@@ -4,13 +4,15 @@ use crate::Access;
 
 /// A flow from users to their nodes in which no node carries more than `capacity`.
 ///
-/// Nodes and users can be switched off and on again. Only the flow that this displaces is routed
-/// anew, which makes it affordable to try every observer in turn.
+/// Closing a node displaces only the flow through it, which makes it affordable to try every
+/// observer in turn.
+#[derive(Clone)]
 pub(crate) struct Flow<'a> {
     access: &'a Access,
     capacity: u128,
     load: Vec<u128>,
-    /// For each node, the users that send to it and how much.
+    /// For each node, the users that send to it and how much, most first so that searches find
+    /// wide paths.
     carried: Vec<Vec<(usize, u128)>>,
     unrouted: Vec<u128>,
     waiting: Vec<usize>,
@@ -23,26 +25,20 @@ pub(crate) struct Flow<'a> {
 }
 
 impl<'a> Flow<'a> {
-    pub fn new(access: &'a Access, capacity: u128) -> Self {
+    pub fn new(access: &'a Access, capacity: u128, supplies: Vec<u128>) -> Self {
         let (node_count, user_count) = (access.nodes().len(), access.users().len());
         Self {
             access,
             capacity,
             load: vec![0; node_count],
             carried: vec![Vec::new(); node_count],
-            unrouted: vec![0; user_count],
-            waiting: Vec::new(),
+            unrouted: supplies,
+            waiting: (0..user_count).collect(),
             closed: vec![false; node_count],
             reached: vec![(0, 0); node_count],
             expanded: vec![(0, 0); user_count],
             search: 0,
         }
-    }
-
-    /// Gives `user` this much more to send.
-    pub fn supply(&mut self, user: usize, amount: u128) {
-        self.unrouted[user] += amount;
-        self.waiting.push(user);
     }
 
     /// Forgets what `user` has yet to send: everything, once all its nodes are closed.
@@ -54,19 +50,17 @@ impl<'a> Flow<'a> {
         self.closed[node] = true;
         self.load[node] = 0;
         for (user, amount) in std::mem::take(&mut self.carried[node]) {
-            self.supply(user, amount);
+            self.unrouted[user] += amount;
+            self.waiting.push(user);
         }
     }
 
-    pub fn open(&mut self, node: usize) {
-        self.closed[node] = false;
-    }
-
     /// Routes all that it can. If that is not everything, returns the users on the source's side
-    /// of a minimum cut, and the number of their open nodes, which are all full.
+    /// of a minimum cut, and the number of their open nodes, which are all full. The flow is
+    /// then of no further use.
     pub fn route(&mut self) -> Result<(), (Vec<usize>, usize)> {
         let mut stuck = Vec::new();
-        let mut full = Vec::new();
+        let mut full_count = 0;
         let mut queue = Vec::new();
         while let Some(user) = self.waiting.pop() {
             while self.unrouted[user] > 0 {
@@ -77,20 +71,19 @@ impl<'a> Flow<'a> {
                 // No later path can pass through these nodes either.
                 for &node in queue.iter().flat_map(|&user| self.access.set(user)) {
                     if !std::mem::replace(&mut self.closed[node], true) {
-                        full.push(node);
+                        full_count += 1;
                     }
                 }
                 stuck.append(&mut queue);
                 break;
             }
         }
-        full.iter().for_each(|&node| self.open(node));
         stuck.sort_unstable();
         stuck.dedup();
         if stuck.is_empty() {
             Ok(())
         } else {
-            Err((stuck, full.len()))
+            Err((stuck, full_count))
         }
     }
 
@@ -141,6 +134,7 @@ impl<'a> Flow<'a> {
         loop {
             let user = self.reached[to].1;
             *self.edge(user, to) += amount;
+            self.carried[to].sort_by_key(|edge| std::cmp::Reverse(edge.1));
             if user == start {
                 return;
             }

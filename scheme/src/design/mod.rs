@@ -128,7 +128,7 @@ impl Search {
             .filter(is_enough)
             .filter_map(move |size| {
                 let cost = families::sweep_cost(node_count, user_count, size);
-                let sweeps = (SPREAD_STEPS / cost).clamp(1, 2000);
+                let sweeps = (SPREAD_STEPS / cost).clamp(1, 500);
                 (size <= node_count / 2 + 1 && cost <= MAX_SWEEP_STEPS)
                     .then(|| families::spread(node_count, user_count, size, sweeps, &mut rng))
             });

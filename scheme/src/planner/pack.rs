@@ -24,6 +24,10 @@ const NEIGHBOURS: usize = 1024;
 /// No stripe is narrower than this fraction of the bound; smaller remainders are rounded up.
 const GRAIN: f64 = 5e-4;
 
+/// When stripes cannot span all nodes, none is wider than this fraction of the bound, so that the
+/// nodes left out can catch up.
+const WIDEST: f64 = 0.06;
+
 pub(super) fn pack(
     planner: &Planner,
     sizes: &[u64],
@@ -38,6 +42,11 @@ pub(super) fn pack(
             .collect(),
         load: vec![0; access.nodes().len()],
         grain: (bound_bytes * GRAIN).ceil() as u64,
+        widest: if access.nodes().len() > MAX_JOINT_NODES {
+            (bound_bytes * WIDEST) as u64
+        } else {
+            u64::MAX
+        },
         steps: 0,
     };
     let mut layout = Layout::default();
@@ -65,6 +74,7 @@ struct Packer<'a> {
     queue: Vec<usize>,
     load: Vec<u64>,
     grain: u64,
+    widest: u64,
     steps: u64,
 }
 
@@ -158,7 +168,11 @@ impl Packer<'_> {
                 .map(|&(user, rate)| self.remaining[user].div_ceil(rate as u64))
         };
         let (least, most) = (needs().min().unwrap_or(0), needs().max().unwrap_or(0));
-        let width = least.min(self.patience(shape)).max(self.grain).min(most);
+        let width = least
+            .min(self.patience(shape))
+            .min(self.widest)
+            .max(self.grain)
+            .min(most);
         for &(user, rate) in &shape.rates {
             self.remaining[user] = self.remaining[user].saturating_sub(width * rate as u64);
         }
