@@ -12,6 +12,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     tonic_prost_build::configure()
         .build_transport(false)
         .bytes(".")
+        .codec_path("crate::codec::Codec")
         .skip_debug([".dmuss.v1.Change", ".dmuss.v1.UploadRequest"])
         .compile_fds(descriptors)?;
     Ok(())

@@ -19,7 +19,7 @@ pub struct Nodes {
     pub identity: Arc<Identity>,
     pub timing: Timing,
     links: Mutex<BTreeMap<String, Arc<Link>>>,
-    /// A moving average of the time that a large read takes.
+    /// A moving average of the time to the first answer of a large read, which no slow node can raise.
     pub(crate) usual_time: Mutex<Duration>,
 }
 

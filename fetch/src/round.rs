@@ -59,7 +59,9 @@ pub(crate) async fn run(reader: &Reader, windows: Vec<Window>) -> Result<Vec<Pla
     round.ask(|window| first_choice(reader, window, eager));
 
     let deadline = started + nodes.timing.call;
-    let mut hedge_at = Some(started + nodes.timing.hedge + 2 * *lock(&nodes.usual_time));
+    let hedge_delay = nodes.timing.hedge + 3 * *lock(&nodes.usual_time);
+    let mut hedge_at = Some(started + hedge_delay.min(nodes.timing.call / 4));
+    let mut first_reply = None;
     while !round.is_solved() {
         let flawless = match timeout_at(
             hedge_at.unwrap_or(deadline).min(deadline),
@@ -67,7 +69,10 @@ pub(crate) async fn run(reader: &Reader, windows: Vec<Window>) -> Result<Vec<Pla
         )
         .await
         {
-            Ok(Some(reply)) => round.receive(reply),
+            Ok(Some(reply)) => {
+                first_reply.get_or_insert_with(|| started.elapsed());
+                round.receive(reply)
+            }
             _ if hedge_at.is_some() => false,
             _ => {
                 round.blame_pending(round.asks.len(), "did not answer in time");
@@ -97,7 +102,7 @@ pub(crate) async fn run(reader: &Reader, windows: Vec<Window>) -> Result<Vec<Pla
         let overtaken = round.asks.iter().rposition(Option::is_none).unwrap_or(0);
         round.blame_pending(overtaken, "is slow to answer");
         let mut usual = lock(&nodes.usual_time);
-        *usual = (*usual * 7 + started.elapsed()) / 8;
+        *usual = (*usual * 7 + first_reply.unwrap_or_default()) / 8;
     }
 
     let Round {

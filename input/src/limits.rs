@@ -55,6 +55,9 @@ pub const MAX_LINK_HOPS: usize = 40;
 /// Bytes in one batch, and so in one secret. The master keeps 32 bytes for each 2 MiB of a share.
 pub const MAX_VALUE_BYTES: u64 = 1 << 40;
 
+/// Bytes in all the names of one batch, which the master holds in memory.
+pub const MAX_BATCH_NAME_BYTES: usize = 128 << 20;
+
 /// Bytes in one share, or in one user's part of a placement.
 pub const MAX_SHARE_BYTES: u64 = 1 << 50;
 
@@ -82,11 +85,14 @@ pub const SCRUB_BYTES_PER_SECOND: u64 = 32 << 20;
 /// Bytes in one gRPC message. It bounds what a lying peer can make anyone allocate.
 pub const MAX_MESSAGE_BYTES: usize = 16 << 20;
 
+/// Fields in one gRPC message, each item of a list counted.
+pub const MAX_MESSAGE_FIELDS: usize = 200_000;
+
 /// Bytes in a batch that is sent as one message. A larger one is streamed.
 pub const MAX_WRITE_BYTES: usize = 512 << 10;
 
 /// Bytes of small writes that share one placement.
-pub const MAX_GROUP_BYTES: usize = 8 << 20;
+pub const MAX_GROUP_BYTES: u64 = 8 << 20;
 
 /// Bytes of shares in one read from a node.
 pub const MAX_READ_BYTES: usize = 2 << 20;
@@ -99,6 +105,9 @@ pub const MAX_HEAD_LAYOUT_BYTES: usize = 64 << 10;
 
 /// Bytes of lost secrets' names in one report. The rest are counted.
 pub const MAX_LISTED_BYTES: usize = 8 << 20;
+
+/// Lost secrets' names in one report.
+pub const MAX_LISTED_NAMES: usize = 120_000;
 
 /// Bytes in the header that carries request ids.
 pub const MAX_REQUEST_ID_BYTES: usize = 4096;
@@ -122,6 +131,12 @@ pub const MAX_USER_CALLS: usize = 16;
 
 /// Calls that a daemon serves at once for the master, one admin or one writer.
 pub const MAX_WRITER_CALLS: usize = 256;
+
+/// Calls of one identity that may be waiting for their turn on one daemon.
+pub const MAX_WAITING_CALLS: usize = 8192;
+
+/// Bytes in the headers of one call.
+pub const MAX_HEADER_BYTES: u32 = 8 << 10;
 
 /// Streamed batches that the master takes at once from one identity. More wait their turn.
 pub const MAX_UPLOADS: usize = 8;
@@ -161,8 +176,9 @@ pub const UPLOAD_IDLE_TIME: Duration = Duration::from_secs(600);
 /// Between two messages of a share. A node is silent while the stripes of other nodes go by.
 pub const STAGE_IDLE_TIME: Duration = Duration::from_secs(86_400);
 
-/// For a node to verify all its shares, on `repair`.
-pub const SCRUB_NOW_TIME: Duration = Duration::from_secs(86_400);
+/// The least pace at which a node must take a share or verify its own, after a first grace. It
+/// keeps a node that only just makes progress from holding up the master.
+pub const MIN_BYTES_PER_SECOND: u64 = 512 << 10;
 
 /// For an admin client to find an active master.
 pub const FAILOVER_TIME: Duration = Duration::from_secs(15);
@@ -183,6 +199,9 @@ pub const AUDIT_FILE_BYTES: u64 = 16 << 20;
 
 /// Full files of the audit log that are kept.
 pub const AUDIT_OLD_FILES: u32 = 4;
+
+/// A longer line of a read or a refusal counts as several against the next two limits.
+pub const AUDIT_LINE_BYTES: usize = 256;
 
 /// Reads and refusals of one identity that the audit log takes in a row. More are only counted.
 pub const AUDIT_BURST_LINES: u32 = 2000;

@@ -265,12 +265,14 @@ impl Master {
                 Ok(())
             }));
         }
-        let policy = rules.topology.policy;
+        let (policy, access) = (rules.planner.policy(), rules.planner.access());
         let enough = |failures: &Failures| {
             let is_new = lock(&best).is_none();
-            rules.topology.users.iter().all(|(_, set)| {
-                let answered = set
-                    .iter()
+            // The sets that commits go to now: a user that is being removed has no say.
+            (0..access.users().len()).all(|user| {
+                let set = access.set(user);
+                let answered = rules
+                    .nodes_of(user)
                     .filter(|node| !failures.contains_key(*node))
                     .count();
                 // Wiped nodes look like those of a new cluster, so that takes more of them to believe.

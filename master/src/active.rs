@@ -57,6 +57,8 @@ pub struct Work {
     claimed: Mutex<HashSet<PlacementId>>,
     /// Background jobs hold this shared; an admin's job takes it to wait them out.
     background: sync::RwLock<()>,
+    /// Whether an admin's job is waiting for the background ones.
+    contended: sync::watch::Sender<bool>,
     /// An admin's jobs run one at a time.
     pub foreground: sync::Mutex<()>,
     pub applying: sync::Mutex<()>,
@@ -69,7 +71,22 @@ pub struct Work {
 pub struct Claim<'a> {
     pub placements: Vec<Arc<Placed>>,
     work: &'a Work,
-    _background: Option<sync::RwLockReadGuard<'a, ()>>,
+    background: Option<sync::RwLockReadGuard<'a, ()>>,
+}
+
+impl Claim<'_> {
+    /// Completes when this is a background job's claim, and an admin's job is waiting for it.
+    pub async fn preempted(&self) {
+        if self.background.is_none() {
+            std::future::pending::<()>().await;
+        }
+        self.work
+            .contended
+            .subscribe()
+            .wait_for(|&contended| contended)
+            .await
+            .ok();
+    }
 }
 
 impl Drop for Claim<'_> {
@@ -120,7 +137,9 @@ impl Active {
         _foreground: &sync::MutexGuard<'_, ()>,
         wanted: impl Fn(&Placed) -> bool,
     ) -> Claim<'_> {
+        self.work.contended.send_replace(true);
         let _alone = self.work.background.write().await;
+        self.work.contended.send_replace(false);
         self.claim_from_free(
             |all| all.into_iter().filter(|placed| wanted(placed)).collect(),
             None,
@@ -145,7 +164,7 @@ impl Active {
         Claim {
             placements,
             work: &self.work,
-            _background: background,
+            background,
         }
     }
 }

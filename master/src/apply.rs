@@ -119,11 +119,20 @@ impl Active {
             });
         }
         self.await_nodes(&phases[0], &progress).await?;
-        self.commit(Step {
-            rules: Some(phases.remove(0).into()),
-            ..Step::default()
-        })
-        .await?;
+        let (rules, mut turn) = (phases.remove(0), self.turn.lock().await);
+        // A departing user may have been given its first secret during the wait.
+        self.check_removals(&rules.topology, &rules.target, &request)?;
+        let recorded = self
+            .record(
+                &mut turn,
+                Step {
+                    rules: Some(rules.into()),
+                    ..Step::default()
+                },
+            )
+            .await?;
+        drop(turn);
+        self.announce(&recorded, "").await?;
         let mut outcome = self.finish_apply(&progress).await.map_err(|error| {
             error.context("the change has begun, and goes on by itself, but is held up")
         })?;

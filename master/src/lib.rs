@@ -13,6 +13,7 @@ mod activate;
 mod active;
 mod apply;
 mod audit;
+mod batch;
 mod catalog;
 mod cluster;
 mod commit;

@@ -1,13 +1,12 @@
 //! Rebuilding missing shares, byte for byte, and finding out what is lost when that fails.
 
 use crate::active::{Active, Claim};
-use crate::place::Sink;
+use crate::place::{Sink, least_time};
 use crate::placed::Placed;
 use crate::progress::Progress;
 use crate::rewrite::{Rewrite, Spot, payload};
 use crate::sync::Probe;
 use dmuss_fetch::{Cursor, Reader, Window};
-use dmuss_input::limits::SCRUB_NOW_TIME;
 use dmuss_proto::format::PlacementId;
 use dmuss_proto::format::index::{Entry, Kind};
 use dmuss_proto::format::share::Run;
@@ -16,10 +15,13 @@ use dmuss_proto::{Error, Result, blocking, lock};
 use futures_util::stream::{self, StreamExt};
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::{ops::Range, sync::Arc};
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep};
 
 /// What one step of a rebuild takes from each node.
 const WINDOW_BYTES: u64 = 512 * 1024;
+
+/// A disk is read at least this many times faster than the least pace of a transfer.
+const SCRUB_PACE: u32 = 16;
 
 /// Which side of a rebuild failed.
 enum Failure {
@@ -94,6 +96,8 @@ impl Active {
         progress: Progress,
     ) -> Result<Outcome> {
         progress.begin("scrubbing", 0);
+        let largest = |placed: &Arc<Placed>| placed.layout.share_bytes.iter().max().copied();
+        let fullest = self.state().placements.iter().filter_map(largest).sum();
         let down = self
             .probe_all(&self.nodes.all(), Probe::default(), self.timing.call)
             .await;
@@ -109,7 +113,7 @@ impl Active {
                 scrub: true,
                 erase_unknown: request.erase_unknown,
             },
-            SCRUB_NOW_TIME,
+            self.timing.stall + least_time(fullest) / SCRUB_PACE,
         )
         .await;
 
@@ -181,7 +185,11 @@ impl Active {
             .then(|| Error::too_few_nodes("an index is lost"));
         for node in self.lacking(placed) {
             let name = &placed.layout.nodes[node];
-            let error = match self.rebuild(placed, node, progress).await {
+            let rebuilt = tokio::select! {
+                rebuilt = self.rebuild(placed, node, progress) => rebuilt,
+                () = claim.preempted() => return Err(Error::too_few_nodes("an admin's job goes first")),
+            };
+            let error = match rebuilt {
                 Ok(()) => {
                     tracing::info!("rebuilt share {} on node {name}", placed.id());
                     lock(&self.health).note_rebuilt(name, placed.id());
@@ -256,9 +264,8 @@ impl Active {
         while let Some(run) = runs.next().await {
             let (bytes, run) = run.map_err(Failure::Reading)?;
             sink.push(run);
-            let flushed = timeout(self.timing.stall, sink.flush()).await;
-            flushed
-                .unwrap_or_else(|_| Err(Error::no_master("stopped taking its share")))
+            sink.flush_at_pace(self.timing.stall)
+                .await
                 .map_err(Failure::Writing)?;
             progress.advance(bytes);
         }

@@ -202,7 +202,7 @@ impl Active {
         let rules = self.state().rules.clone();
         rules
             .user(&user)
-            .ok_or_else(|| crate::write::unknown_user(&rules, &user))?;
+            .ok_or_else(|| crate::batch::unknown_user(&rules, &user))?;
         let doomed = Some((user.clone(), name.clone()));
         self.turn.lock().await.destroying = doomed.clone();
         let claim = self

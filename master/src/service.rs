@@ -2,20 +2,20 @@
 
 use crate::activate::Master;
 use crate::active::Active;
+use crate::batch::Batch;
 use crate::commit::Step;
 use crate::progress::Progress;
-use crate::upload::{Incoming, too_large};
-use crate::write::Batch;
+use crate::upload::Incoming;
 use dmuss_input::{SecretName, limits};
 use dmuss_proto::certificate::{Principal, Role, canonical_serial};
 use dmuss_proto::server::{Audit, Call, Gate, INTROSPECT, Method};
-use dmuss_proto::v1::{self, Action, Change, Outcome, admin_server::Admin};
+use dmuss_proto::v1::{self, Action, Outcome, admin_server::Admin};
 use dmuss_proto::{Error, Result, lock};
 use futures_util::stream::{self, BoxStream, StreamExt};
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
-use tokio::sync::{Semaphore, mpsc, oneshot};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 use tonic::{Request, Response, Status, Streaming};
 
 type Reply<T> = std::result::Result<Response<T>, Status>;
@@ -80,15 +80,25 @@ impl Gate for Master {
 
 pub struct Service {
     master: Arc<Master>,
-    uploads: Mutex<HashMap<Principal, Arc<Semaphore>>>,
+    /// For each identity and limit: the batches that it may yet have in the master.
+    quotas: Mutex<HashMap<(Principal, usize), Arc<Semaphore>>>,
 }
 
 impl Service {
     pub fn new(master: Arc<Master>) -> Self {
         Self {
             master,
-            uploads: Mutex::default(),
+            quotas: Mutex::default(),
         }
+    }
+
+    async fn permit(&self, call: &Call, limit: usize) -> Option<OwnedSemaphorePermit> {
+        let key = (call.caller().clone(), limit);
+        let quota = lock(&self.quotas)
+            .entry(key)
+            .or_insert_with(|| Semaphore::new(limit).into())
+            .clone();
+        quota.acquire_owned().await.ok()
     }
 
     /// The epoch that serves a call.
@@ -96,97 +106,11 @@ impl Service {
         let (active, call) = (self.master.active()?, Call::of(&request));
         // The revoked certificates may have become known only since the gate let this call in.
         self.master.identity.check_peer(&call.peer)?;
+        if call.caller().role == Role::Admin {
+            call.may_change();
+        }
         Ok((active, call, request.into_inner()))
     }
-}
-
-fn check_name(name: &str) -> Result<String> {
-    Ok(SecretName::parse(name)?.into_string())
-}
-
-fn batch(active: &Active, call: &Call, id: &[u8], mut changes: Vec<Change>) -> Result<Batch> {
-    let id = id
-        .try_into()
-        .map_err(|_| Error::bad_input("a request id has 16 bytes"))?;
-    if changes.is_empty() {
-        return Err(Error::bad_input("there is nothing to store"));
-    }
-    for change in &mut changes {
-        change.name = check_name(&change.name)?;
-        dmuss_input::check_identifier("user", &change.user)?;
-        Action::try_from(change.action)
-            .map_err(|_| Error::bad_input("this master does not know that action"))?;
-    }
-    let describe = |change: &Change| {
-        let verb = ["put", "rm", "undelete"][change.action as usize];
-        format!("{verb} {}/{}", change.user, change.name)
-    };
-    let unlisted = changes.len().saturating_sub(limits::MAX_AUDITED_NAMES);
-    call.about(changes.iter().take(limits::MAX_AUDITED_NAMES).map(describe));
-    call.about((unlisted > 0).then(|| format!("and {unlisted} more")));
-
-    let caller = call.caller();
-    if caller.role == Role::Writer {
-        let state = active.state();
-        let allowed = state
-            .rules
-            .target
-            .writers
-            .iter()
-            .find(|(name, _)| *name == caller.name)
-            .map_or(&[][..], |writer| &writer.1);
-        if let Some(change) = changes
-            .iter()
-            .find(|change| !allowed.contains(&change.user))
-        {
-            let remedy = "an admin can allow it under [writers] in the topology";
-            return Err(Error::denied(format!(
-                "{caller} may not write for {}; {remedy}",
-                change.user
-            )));
-        }
-    }
-    if changes
-        .iter()
-        .fold(0, |total: u64, change| total.saturating_add(change.size))
-        > limits::MAX_VALUE_BYTES
-    {
-        return Err(too_large());
-    }
-    Ok(Batch {
-        id,
-        request_id: call.request_id.clone(),
-        changes,
-    })
-}
-
-/// Reads an upload's list of secrets. Also says whether it is open-ended.
-async fn listing(active: &Active, call: &Call, incoming: &mut Incoming) -> Result<(Batch, bool)> {
-    let mut first = incoming.message().await?;
-    while !first.listed {
-        let mut more = incoming.message().await?;
-        first.changes.append(&mut more.changes);
-        first.listed = more.listed;
-        if first.changes.len() > limits::MAX_BATCH_SECRETS {
-            let limit = limits::MAX_BATCH_SECRETS;
-            return Err(Error::bad_input(format!(
-                "one batch may hold at most {limit} secrets; store it in parts"
-            )));
-        }
-    }
-    let only_puts = first
-        .changes
-        .iter()
-        .all(|change| change.action() == Action::Put && change.value.is_empty());
-    if !only_puts || first.open_ended && first.changes.len() != 1 {
-        return Err(Error::bad_input(
-            "an upload lists only puts, without values, and just one if it is open-ended",
-        ));
-    }
-    Ok((
-        batch(active, call, &first.request_id, first.changes)?,
-        first.open_ended,
-    ))
 }
 
 /// Runs a job to its end, whether or not its caller stays, and streams how far it has come.
@@ -243,27 +167,24 @@ impl Admin for Service {
             }
             change.size = change.value.len() as u64;
         }
-        Ok(Response::new(
-            active
-                .write(batch(&active, &call, &request.request_id, request.changes)?)
-                .await?,
-        ))
+        let permit = self.permit(&call, limits::MAX_WRITER_CALLS).await;
+        let mut batch = Batch::new(call, &request.request_id, permit)?;
+        batch.extend(&active, request.changes)?;
+        Ok(Response::new(active.write(batch.close()?).await?))
     }
 
     async fn upload(
         &self,
         request: Request<Streaming<v1::UploadRequest>>,
     ) -> Reply<Self::UploadStream> {
+        // Before the reply begins: a client sends nothing until then, so a waiting upload takes
+        // none of the connection's window from those that run.
+        let permit = self.permit(&Call::of(&request), limits::MAX_UPLOADS).await;
         let (active, call, stream) = self.open(request)?;
-        let fresh = || Arc::new(Semaphore::new(limits::MAX_UPLOADS));
-        let quota = lock(&self.uploads)
-            .entry(call.caller().clone())
-            .or_insert_with(fresh)
-            .clone();
         let (replies, receiver) = mpsc::channel(2);
         active.tasks.clone().spawn(async move {
-            let (_permit, mut incoming) = (quota.acquire().await, Incoming::new(stream));
-            let receipt = match listing(&active, &call, &mut incoming).await {
+            let mut incoming = Incoming::new(stream);
+            let receipt = match incoming.listing(&active, call, permit).await {
                 Ok((batch, open_ended)) => {
                     active.upload(batch, open_ended, incoming, &replies).await
                 }
@@ -293,7 +214,9 @@ impl Admin for Service {
 
     async fn destroy(&self, request: Request<v1::DestroyRequest>) -> Reply<Outcome> {
         let (active, call, request) = self.open(request)?;
-        let name = check_name(&request.name)?;
+        let name = SecretName::parse(&request.name)
+            .map_err(Error::from)?
+            .into_string();
         dmuss_input::check_identifier("user", &request.user).map_err(Error::from)?;
         call.about([format!("{}/{name}", request.user)]);
         let job = active.clone();

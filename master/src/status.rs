@@ -2,7 +2,7 @@
 
 use crate::activate::Master;
 use crate::active::{Active, State};
-use dmuss_input::limits::MAX_LISTED_BYTES;
+use dmuss_input::limits::{MAX_LISTED_BYTES, MAX_LISTED_NAMES};
 use dmuss_proto::certificate::{earliest_expiry, expiry_warning};
 use dmuss_proto::metrics::{Levels, Metrics};
 use dmuss_proto::v1::{NodeStatus, Phase, StatusResponse, UserStatus};
@@ -147,7 +147,9 @@ pub fn listed(mut names: Vec<String>) -> Vec<String> {
         bytes += name.len() + 4;
         bytes <= MAX_LISTED_BYTES
     });
-    let more = names.split_off(fitting.count()).len();
+    let more = names
+        .split_off(fitting.take(MAX_LISTED_NAMES).count())
+        .len();
     names.extend((more > 0).then(|| format!("and {more} more")));
     names
 }

@@ -1,18 +1,20 @@
 //! Large writes. The payload streams to the nodes first; only the index waits for its turn.
 
 use crate::active::Active;
+use crate::batch::{Batch, too_large};
 use crate::commit::Step;
 use crate::names::Draft;
 use crate::place::{Placing, Slots, Source, Span, Stripes};
-use crate::write::{Batch, merged};
+use crate::write::merged;
 use bytes::{Buf, Bytes};
 use dmuss_input::limits::{MAX_VALUE_BYTES, UPLOAD_IDLE_TIME};
 use dmuss_proto::format::index::{Entry, slot_bytes};
 use dmuss_proto::secrecy::Plain;
-use dmuss_proto::v1::{Receipt, Section, UploadRequest, UploadResponse, Want};
+use dmuss_proto::server::Call;
+use dmuss_proto::v1::{Action, Change, Receipt, Section, UploadRequest, UploadResponse, Want};
 use dmuss_proto::{Error, Result};
 use std::sync::Arc;
-use tokio::sync::mpsc;
+use tokio::sync::{OwnedSemaphorePermit, mpsc};
 use tonic::{Status, Streaming};
 
 /// Wants in one message.
@@ -66,6 +68,45 @@ impl Incoming {
         Ok(count - left)
     }
 
+    /// Reads the list of secrets. Also says whether the upload is open-ended.
+    pub async fn listing(
+        &mut self,
+        active: &Active,
+        call: Arc<Call>,
+        permit: Option<OwnedSemaphorePermit>,
+    ) -> Result<(Batch, bool)> {
+        let mut message = self.message().await?;
+        let (mut batch, open_ended) = (
+            Batch::new(call, &message.request_id, permit)?,
+            message.open_ended,
+        );
+        let misshapen = || {
+            Error::bad_input(
+                "an upload lists only puts, without values, and just one if it is open-ended",
+            )
+        };
+        loop {
+            let is_put =
+                |change: &Change| change.action() == Action::Put && change.value.is_empty();
+            if !message.changes.iter().all(is_put) || message.changes.is_empty() && !message.listed
+            {
+                return Err(misshapen());
+            }
+            // Even an empty value would keep the buffer of its whole message alive.
+            message
+                .changes
+                .iter_mut()
+                .for_each(|change| change.value = Bytes::new());
+            batch.extend(active, message.changes)?;
+            if open_ended && batch.changes.len() != 1 {
+                return Err(misshapen());
+            } else if message.listed {
+                return Ok((batch.close()?, open_ended));
+            }
+            message = self.message().await?;
+        }
+    }
+
     async fn expect_end(&mut self) -> Result<()> {
         match self.fill(1, &mut Plain::with_capacity(1)).await? {
             0 => Ok(()),
@@ -102,15 +143,13 @@ impl Active {
                 drop(turn);
                 return self.acknowledge(&batch, version, Vec::new()).await;
             }
-            self.accept(&turn, &mut Draft::default(), &rules, &batch)?;
+            batch.accept(self, &turn, &mut Draft::default(), &rules)?;
         }
-        let owners = batch.users(&rules)?;
-        let mut users = owners.clone();
-        users.sort_unstable();
-        users.dedup();
+        let (owners, users) = (batch.owners(&rules)?, batch.users(&rules)?);
         let place_of = |owner: &usize| users.partition_point(|user| user < owner);
 
-        let mut placing = Placing::begin(self, &rules, &users, false, &batch.request_id).await?;
+        let mut placing =
+            Placing::begin(self, &rules, &users, false, &batch.call.request_id).await?;
         let payloads = async {
             if open_ended {
                 batch.changes[0].size = stream_one(&mut placing, users[0], &mut incoming).await?;
@@ -145,13 +184,14 @@ impl Active {
             drop(turn);
             return self.acknowledge(&batch, version, Vec::new()).await;
         }
-        let accepted = self.accept(&turn, &mut Draft::default(), &rules, &batch)?;
+        let accepted = batch.accept(self, &turn, &mut Draft::default(), &rules)?;
         let version = accepted[0].version;
         let mut entries: Vec<Vec<Entry>> = vec![Vec::new(); users.len()];
         owners
             .iter()
             .zip(accepted)
             .for_each(|(owner, entry)| entries[place_of(owner)].push(entry));
+        batch.call.may_change();
         let staged = placing.finish(entries).await?;
         let missed = staged.missed.clone();
         self.record(
@@ -174,7 +214,7 @@ impl Active {
         missed: Vec<String>,
     ) -> Result<Receipt> {
         let recorded = self.concerning(batch.changes.iter().map(|change| change.user.as_str()));
-        let unheard = self.announce(&recorded, &batch.request_id).await?;
+        let unheard = self.announce(&recorded, &batch.call.request_id).await?;
         Ok(Receipt {
             version,
             degraded_nodes: merged(missed, unheard),
@@ -205,13 +245,6 @@ async fn stream_one(placing: &mut Placing, user: usize, incoming: &mut Incoming)
             return Ok(size);
         }
     }
-}
-
-pub fn too_large() -> Error {
-    let limit = dmuss_input::format_size(MAX_VALUE_BYTES);
-    Error::bad_input(format!(
-        "one batch may hold at most {limit}; store it in parts"
-    ))
 }
 
 /// The order in which [`Placing::write_payloads`] will read.

@@ -1,6 +1,7 @@
 //! Small writes. Those that wait at the same time share one placement, one commit and its fsyncs.
 
 use crate::active::{Active, Turn, stepped_down};
+use crate::batch::Batch;
 use crate::cluster::Rules;
 use crate::commit::Step;
 use crate::names::{Draft, RequestId};
@@ -9,54 +10,51 @@ use bytes::{Buf, Bytes};
 use dmuss_input::limits::{MAX_GROUP_BYTES, MAX_REQUEST_ID_BYTES};
 use dmuss_proto::format::index::Entry;
 use dmuss_proto::secrecy::Plain;
-use dmuss_proto::v1::{Action, Change, Receipt};
-use dmuss_proto::{Error, Result, lock};
+use dmuss_proto::v1::Receipt;
+use dmuss_proto::{ErrorKind, Result, lock};
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
-use tokio::sync::oneshot;
+use tokio::sync::{MutexGuard, oneshot};
 
-/// Changes whose names are valid, and whose `size` is set.
-pub struct Batch {
-    pub id: RequestId,
-    /// For the logs.
-    pub request_id: String,
-    pub changes: Vec<Change>,
+pub type Queue = VecDeque<Waiting>;
+
+pub struct Waiting {
+    batch: Batch,
+    reply: oneshot::Sender<Result<Receipt>>,
+    /// Its last group failed, perhaps for another's sake.
+    alone: bool,
 }
 
-pub type Queue = VecDeque<(Batch, oneshot::Sender<Result<Receipt>>)>;
-
-impl Batch {
-    /// Each change's user, as a position in the planner.
-    pub fn users(&self, rules: &Rules) -> Result<Vec<usize>> {
-        self.changes
-            .iter()
-            .map(|change| {
-                rules
-                    .user(&change.user)
-                    .ok_or_else(|| unknown_user(rules, &change.user))
-            })
-            .collect()
-    }
-
-    /// A delete may use the space that is held back for it.
-    fn is_urgent(&self) -> bool {
-        self.changes
-            .iter()
-            .all(|change| change.action() == Action::Delete)
-    }
+/// The accepted changes of one group.
+#[derive(Default)]
+struct Group {
+    draft: Draft,
+    receipts: Vec<(RequestId, u64)>,
+    by_user: BTreeMap<usize, (Vec<Entry>, VecDeque<Bytes>)>,
 }
 
-pub fn unknown_user(rules: &Rules, user: &str) -> Error {
-    let known = rules.target.users.iter().map(|(name, _)| name.as_str());
-    Error::bad_input(match dmuss_input::suggest(user, known) {
-        Some(near) if near == user => {
-            format!("{user} is still being added; wait for `dmuss apply` to finish")
+impl Group {
+    /// Gives the version that the caller is told.
+    fn add(&mut self, active: &Active, turn: &Turn, rules: &Rules, batch: &Batch) -> Result<u64> {
+        let earlier = self
+            .receipts
+            .iter()
+            .find(|(id, _)| *id == batch.id)
+            .map(|receipt| receipt.1);
+        if let Some(version) = turn.receipts.version(&batch.id).or(earlier) {
+            return Ok(version);
         }
-        Some(near) => format!("there is no user {user}; did you mean {near}?"),
-        None => format!(
-            "there is no user {user}; `dmuss status` lists the users, and `dmuss apply` adds one"
-        ),
-    })
+        let owners = batch.owners(rules)?;
+        let entries = batch.accept(active, turn, &mut self.draft, rules)?;
+        let version = entries[0].version;
+        self.receipts.push((batch.id, version));
+        for ((user, entry), change) in owners.into_iter().zip(entries).zip(&batch.changes) {
+            let (entries, values) = self.by_user.entry(user).or_default();
+            entries.push(entry);
+            values.extend(Some(change.value.clone()).filter(|value| !value.is_empty()));
+        }
+        Ok(version)
+    }
 }
 
 /// Each user's values, in memory.
@@ -75,38 +73,21 @@ impl Source for Values {
 impl Active {
     /// Cancelling does not withdraw the write.
     pub async fn write(&self, batch: Batch) -> Result<Receipt> {
+        // Found out here, a user's outage costs the others no time.
+        let rules = self.state().rules.clone();
+        self.absentees(&rules, &batch.users(&rules)?).await?;
         let (reply, receipt) = oneshot::channel();
-        lock(&self.work.writes).push_back((batch, reply));
+        batch.call.may_change();
+        lock(&self.work.writes).push_back(Waiting {
+            batch,
+            reply,
+            alone: false,
+        });
         self.work.write_queued.notify_one();
         tokio::select! {
             receipt = receipt => receipt.unwrap_or_else(|_| Err(stepped_down())),
             () = self.tasks.stopped() => Err(stepped_down()),
         }
-    }
-
-    /// Checks a batch against the secrets as they stand, and gives its entries.
-    pub fn accept(
-        &self,
-        turn: &Turn,
-        draft: &mut Draft,
-        rules: &Rules,
-        batch: &Batch,
-    ) -> Result<Vec<Entry>> {
-        if let Some((user, name)) = &turn.destroying
-            && batch
-                .changes
-                .iter()
-                .any(|change| change.user == *user && change.name == *name)
-        {
-            return Err(Error::no_master(format!(
-                "{user}/{name} is being destroyed; try again"
-            )));
-        }
-        draft.accept(
-            &lock(&self.names),
-            &batch.changes,
-            rules.target.keep_versions.into(),
-        )
     }
 
     pub async fn commit_writes(self: Arc<Self>) {
@@ -115,70 +96,39 @@ impl Active {
                 self.work.write_queued.notified().await;
             }
             let turn = self.turn.lock().await;
-            let group = next_group(&mut lock(&self.work.writes));
-            self.commit_group(turn, group).await;
+            let members = next_group(&mut lock(&self.work.writes));
+            self.commit_group(turn, members).await;
         }
     }
 
-    async fn commit_group(
-        self: &Arc<Self>,
-        mut turn: tokio::sync::MutexGuard<'_, Turn>,
-        group: Queue,
-    ) {
-        let rules = self.state().rules.clone();
-        let mut step = Step {
-            urgent: group[0].0.is_urgent(),
-            ..Step::default()
-        };
-        let mut by_user = BTreeMap::<usize, (Vec<Entry>, VecDeque<Bytes>)>::new();
-        let (mut draft, mut waiting, mut users, mut request_ids) =
-            (Draft::default(), Vec::new(), Vec::new(), Vec::new());
-        for (batch, reply) in group {
-            let earlier = step
-                .receipts
+    async fn commit_group(self: &Arc<Self>, mut turn: MutexGuard<'_, Turn>, members: Vec<Waiting>) {
+        let (rules, mut group) = (self.state().rules.clone(), Group::default());
+        let versions: Vec<_> = members
+            .iter()
+            .map(|member| group.add(self, &turn, &rules, &member.batch))
+            .collect();
+        let accepted = || {
+            members
                 .iter()
-                .find(|(id, _)| *id == batch.id)
-                .map(|receipt| receipt.1);
-            let version = turn
-                .receipts
-                .version(&batch.id)
-                .or(earlier)
-                .map(Ok)
-                .unwrap_or_else(|| {
-                    let (users, entries) = (
-                        batch.users(&rules)?,
-                        self.accept(&turn, &mut draft, &rules, &batch)?,
-                    );
-                    let version = entries[0].version;
-                    step.receipts.push((batch.id, version));
-                    for ((user, entry), change) in
-                        users.into_iter().zip(entries).zip(&batch.changes)
-                    {
-                        let (entries, values) = by_user.entry(user).or_default();
-                        entries.push(entry);
-                        values.extend(Some(change.value.clone()).filter(|value| !value.is_empty()));
-                    }
-                    Ok(version)
-                });
-            // A refusal may rest on an earlier change of this group, so it waits for the commit too.
-            if version.is_ok() {
-                users.extend(batch.changes.into_iter().map(|change| change.user));
-                request_ids.push(batch.request_id);
-            }
-            let hinges = version.is_ok() || !by_user.is_empty();
-            if hinges {
-                waiting.push((reply, version))
-            } else {
-                _ = reply.send(version.map(|_| Receipt::default()))
-            }
-        }
-        let mut request_ids = request_ids.join(",");
+                .zip(&versions)
+                .filter(|(_, version)| version.is_ok())
+                .map(|(member, _)| &member.batch)
+        };
+        let mut request_ids = accepted()
+            .map(|batch| batch.call.request_id.as_str())
+            .collect::<Vec<_>>()
+            .join(",");
         request_ids.truncate(request_ids.floor_char_boundary(MAX_REQUEST_ID_BYTES));
 
+        let urgent = members[0].batch.is_urgent();
         let placed = self
-            .place_group(&mut turn, &rules, step, by_user, &request_ids)
+            .place_group(&mut turn, &rules, group, urgent, &request_ids)
             .await;
-        let recorded = self.concerning(users.iter().map(String::as_str));
+        let recorded = self.concerning(
+            accepted()
+                .flat_map(|batch| &batch.changes)
+                .map(|change| change.user.as_str()),
+        );
         drop(turn);
         let outcome = match placed {
             Ok(missed) => self
@@ -187,14 +137,26 @@ impl Active {
                 .map(|unheard| merged(missed, unheard)),
             Err(error) => Err(error),
         };
-        for (reply, version) in waiting {
-            let receipt = outcome.clone().and_then(|degraded_nodes| {
-                Ok(Receipt {
-                    version: version?,
-                    degraded_nodes,
-                })
-            });
-            reply.send(receipt).ok();
+        // A refusal may rest on an earlier change of the group, so it too stands only if that does.
+        let one_by_one = members.len() > 1
+            && outcome
+                .as_ref()
+                .is_err_and(|error| error.kind() == ErrorKind::TooFewNodes);
+        for (member, version) in members.into_iter().zip(versions) {
+            if one_by_one {
+                lock(&self.work.writes).push_back(Waiting {
+                    alone: true,
+                    ..member
+                });
+            } else {
+                let receipt = outcome.clone().and_then(|degraded_nodes| {
+                    Ok(Receipt {
+                        version: version?,
+                        degraded_nodes,
+                    })
+                });
+                member.reply.send(receipt).ok();
+            }
         }
     }
 
@@ -203,15 +165,15 @@ impl Active {
         self: &Arc<Self>,
         turn: &mut Turn,
         rules: &Arc<Rules>,
-        step: Step,
-        by_user: BTreeMap<usize, (Vec<Entry>, VecDeque<Bytes>)>,
+        group: Group,
+        urgent: bool,
         request_ids: &str,
     ) -> Result<Vec<String>> {
-        if by_user.is_empty() {
+        if group.by_user.is_empty() {
             return Ok(Vec::new());
         }
-        let (users, (entries, values)): (Vec<_>, (Vec<_>, _)) = by_user.into_iter().unzip();
-        let mut placing = Placing::begin(self, rules, &users, step.urgent, request_ids).await?;
+        let (users, (entries, values)): (Vec<_>, (Vec<_>, _)) = group.by_user.into_iter().unzip();
+        let mut placing = Placing::begin(self, rules, &users, urgent, request_ids).await?;
         let slots: Vec<_> = entries.iter().map(|entries| Slots::of(entries)).collect();
         let stripes = placing.plan(&slots, false).await?;
         placing
@@ -219,32 +181,27 @@ impl Active {
             .await?;
         let staged = placing.finish(entries).await?;
         let missed = staged.missed.clone();
-        self.record(
-            turn,
-            Step {
-                add: Some(staged),
-                ..step
-            },
-        )
-        .await
-        .map(|_| missed)
+        let step = Step {
+            add: Some(staged),
+            receipts: group.receipts,
+            urgent,
+            ..Step::default()
+        };
+        self.record(turn, step).await.map(|_| missed)
     }
 }
 
 /// The writes at the front of the queue that can share a placement.
-fn next_group(queue: &mut Queue) -> Queue {
-    let urgent = queue[0].0.is_urgent();
-    let mut bytes = 0;
-    let fitting = queue.iter().take_while(|(batch, _)| {
-        let fits = bytes < MAX_GROUP_BYTES && batch.is_urgent() == urgent;
-        bytes += batch
-            .changes
-            .iter()
-            .map(|change| change.value.len() + change.name.len())
-            .sum::<usize>();
-        fits
+fn next_group(queue: &mut Queue) -> Vec<Waiting> {
+    let (first, mut bytes) = (&queue[0], 0);
+    let companions = queue.iter().skip(1).take_while(|next| {
+        bytes += next.batch.bytes();
+        !first.alone
+            && !next.alone
+            && bytes < MAX_GROUP_BYTES
+            && next.batch.is_urgent() == first.batch.is_urgent()
     });
-    let count = fitting.count();
+    let count = 1 + companions.count();
     queue.drain(..count).collect()
 }
 

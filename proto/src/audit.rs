@@ -4,7 +4,7 @@ use crate::certificate::Principal;
 use crate::folder::private_file;
 use crate::{Error, Result, lock};
 use dmuss_input::limits::{
-    AUDIT_BURST_LINES, AUDIT_FILE_BYTES, AUDIT_LINES_PER_SECOND, AUDIT_OLD_FILES,
+    AUDIT_BURST_LINES, AUDIT_FILE_BYTES, AUDIT_LINE_BYTES, AUDIT_LINES_PER_SECOND, AUDIT_OLD_FILES,
 };
 use serde::Serialize;
 use std::collections::HashMap;
@@ -100,7 +100,10 @@ impl AuditLog {
                 allowance.skipped += 1;
                 return;
             }
-            allowance.lines -= 1.0;
+            // It may run into debt, so that a long line is written at all.
+            let bytes =
+                event.request_id.len() + event.targets.iter().map(String::len).sum::<usize>();
+            allowance.lines -= (1 + bytes / AUDIT_LINE_BYTES) as f64;
         }
         let line = Line {
             time: format!("{:.3}", jiff::Timestamp::now()),
@@ -142,6 +145,28 @@ impl AuditLog {
 mod tests {
     use super::*;
     use crate::certificate::Role;
+
+    #[test]
+    fn long_refusals_cannot_push_the_history_out() {
+        let folder = tempfile::tempdir().unwrap();
+        let (log, who) = (
+            AuditLog::open(folder.path()).unwrap(),
+            &Principal::new("c", Role::Writer, "ci"),
+        );
+        let targets = &vec!["x".repeat(1000); 1000];
+        for _ in 0..100 {
+            log.record(&Event {
+                who,
+                action: "Write",
+                targets,
+                outcome: "denied",
+                request_id: "",
+                changed: false,
+            });
+        }
+        assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 1);
+        assert!(folder.path().join(FILE_NAME).metadata().unwrap().len() < 3 << 20);
+    }
 
     #[test]
     fn a_flood_is_cut_short_without_silencing_others_or_changes() {

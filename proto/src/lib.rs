@@ -3,6 +3,7 @@
 //! The stable interface of this crate is its `.proto` files, [`Error`] and [`ErrorKind`]. The
 //! hidden modules are shared by the other dmuss crates and change with them.
 
+mod codec;
 mod error;
 
 pub use error::{Error, ErrorKind};

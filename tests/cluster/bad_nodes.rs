@@ -199,3 +199,22 @@ async fn writes_go_on_with_a_node_stopped_or_hung_and_heal_when_it_returns() {
     assert_eq!(get(&cluster, "alice", "key").await.unwrap(), b"v");
     assert_joint(&cluster, 50_000).await;
 }
+
+#[tokio::test]
+async fn one_users_outage_fails_no_write_of_anothers() {
+    let mut cluster = start(PAPER_EXAMPLE).await;
+    let admin = cluster.admin().unwrap();
+    admin.put("bob", "first", "v").await.unwrap();
+    // Only dave reads n5, and the master has not noticed yet.
+    cluster.stop_node("n5").await;
+    let names = Vec::from_iter((0..20).map(|i| (["bob", "dave"][i % 2], format!("key{i}"))));
+    let outcomes =
+        futures_util::future::join_all(names.iter().map(|(user, name)| admin.put(user, name, "v")))
+            .await;
+    for ((user, _), outcome) in names.iter().zip(outcomes) {
+        assert_eq!(
+            outcome.err().map(|error| error.kind()),
+            (*user == "dave").then_some(ErrorKind::TooFewNodes)
+        );
+    }
+}

@@ -16,6 +16,8 @@ use tonic::{Code, Request, Response, Status, Streaming};
 enum Lie {
     Garbage,
     Oversized,
+    /// Small on the wire, and huge once decoded.
+    Swollen,
     /// Claims the newest commit there could be, and that the master is deposed.
     Boastful,
     /// Answers at once that it has nothing.
@@ -52,7 +54,14 @@ impl Node for Lie {
         Ok(Response::new(v1::HeadResponse {
             commit: signed,
             roster: None,
-            layouts: vec![Default::default(); 1000],
+            layouts: vec![
+                Default::default();
+                if matches!(self, Self::Swollen) {
+                    1_000_000
+                } else {
+                    1000
+                }
+            ],
         }))
     }
 
@@ -164,7 +173,13 @@ async fn a_lying_node_fools_neither_a_user_nor_the_master() {
     put_joint(&cluster, 200_000).await;
     cluster.stop_node("n1").await;
     let (admin, warm) = (cluster.admin().unwrap(), cluster.user("alice").unwrap());
-    for lie in [Lie::Garbage, Lie::Oversized, Lie::Boastful, Lie::Empty] {
+    for lie in [
+        Lie::Garbage,
+        Lie::Oversized,
+        Lie::Swollen,
+        Lie::Boastful,
+        Lie::Empty,
+    ] {
         let liar = liar(&cluster, "nodes/n1", lie);
         cluster.start_master().await.unwrap();
         let value = format!("{lie:?}");
@@ -178,6 +193,13 @@ async fn a_lying_node_fools_neither_a_user_nor_the_master() {
             assert!(*client.get("data").await.unwrap() == joint_value(0, 200_000));
         }
         assert!(named.lock().unwrap().contains(&"n1".into()), "{lie:?}");
+        if let Lie::Swollen = lie {
+            let reply = channel(&cluster, "users/alice", "nodes/n1")
+                .node()
+                .head(v1::HeadRequest::default())
+                .await;
+            assert!(reply.is_err_and(|refusal| refusal.message().contains("fields")));
+        }
         liar.abort().await;
     }
 }
@@ -281,4 +303,143 @@ async fn failed_and_silent_handshakes_do_not_stop_a_daemon() {
     }
     put(&cluster, "alice", "key", "v").await;
     assert_eq!(get(&cluster, "alice", "key").await.unwrap(), b"v");
+}
+
+#[tokio::test]
+async fn a_call_that_is_held_back_does_not_outlive_its_callers_rights() {
+    let cluster = start(&format!("{RESILIENT}\n[writers]\nci = [\"alice\"]\n")).await;
+    put(&cluster, "alice", "key", "v").await;
+    let (admin, id) = (
+        cluster.admin().unwrap(),
+        open_share(&shares(&cluster, "n1")[0]).0.id,
+    );
+
+    let (to_node, (read, held)) = (
+        channel(&cluster, "users/bob", "nodes/n1"),
+        tokio::sync::oneshot::channel(),
+    );
+    let body = futures_util::stream::once(async { held.await.unwrap() });
+    let (mut grpc, codec) = (
+        tonic::client::Grpc::new(to_node.clone()),
+        tonic_prost::ProstCodec::<v1::ReadRequest, v1::ReadResponse>::default(),
+    );
+    let parked = grpc.client_streaming(
+        Request::new(body),
+        "/dmuss.v1.Node/Read".parse().unwrap(),
+        codec,
+    );
+
+    let (upload, held) = tokio::sync::oneshot::channel();
+    let change = v1::Change {
+        user: "alice".into(),
+        name: "key".into(),
+        ..Default::default()
+    };
+    let list = v1::UploadRequest {
+        request_id: vec![1; 16].into(),
+        open_ended: true,
+        changes: vec![change],
+        listed: true,
+        ..Default::default()
+    };
+    let body = futures_util::StreamExt::chain(
+        futures_util::stream::iter([list]),
+        futures_util::stream::once(async { held.await.unwrap() }),
+    );
+    let mut replies = channel(&cluster, "writers/ci", "master")
+        .admin()
+        .upload(body)
+        .await
+        .unwrap()
+        .into_inner();
+
+    let revoke = async {
+        // Calls on one connection arrive in order, so the parked one has been let in by now.
+        to_node
+            .node()
+            .head(v1::HeadRequest::default())
+            .await
+            .unwrap();
+        for identity in ["users/bob", "writers/ci"] {
+            admin
+                .revoke(cluster.folder().join(identity).join("cert.pem"))
+                .await
+                .unwrap();
+        }
+        let range = v1::ChunkRange {
+            placement: id.to_bytes(),
+            first_chunk: 0,
+            chunk_count: 1,
+        };
+        read.send(v1::ReadRequest {
+            ranges: vec![range],
+        })
+        .unwrap();
+        upload
+            .send(v1::UploadRequest {
+                data: "forged".into(),
+                last: true,
+                ..Default::default()
+            })
+            .ok();
+    };
+    let (parked, ()) = tokio::join!(biased; parked, revoke);
+    assert!(parked.unwrap_err().message().contains("revoked"));
+    assert!(
+        replies
+            .message()
+            .await
+            .unwrap_err()
+            .message()
+            .contains("revoked")
+    );
+    assert_eq!(get(&cluster, "alice", "key").await.unwrap(), b"v");
+}
+
+#[tokio::test]
+async fn a_writer_cannot_use_up_anothers_request_id() {
+    let cluster = start(&format!("{RESILIENT}\n[writers]\nci = [\"bob\"]\n")).await;
+    for (caller, user) in [("writers/ci", "bob"), ("admin", "alice")] {
+        let change = v1::Change {
+            user: user.into(),
+            name: "key".into(),
+            value: "v".into(),
+            ..Default::default()
+        };
+        let request = v1::WriteRequest {
+            request_id: vec![7; 16].into(),
+            changes: vec![change],
+        };
+        channel(&cluster, caller, "master")
+            .admin()
+            .write(request)
+            .await
+            .unwrap();
+        assert_eq!(get(&cluster, user, "key").await.unwrap(), b"v");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn more_uploads_than_the_limit_take_turns_on_one_connection() {
+    let cluster = start(dmuss::PAPER_EXAMPLE).await;
+    let (admin, names) = (
+        cluster.admin().unwrap(),
+        Vec::from_iter((0..dmuss_input::limits::MAX_UPLOADS + 3).map(|i| format!("big{i}"))),
+    );
+    let uploads = names.iter().map(|name| {
+        admin.put_stream(
+            "dave",
+            name,
+            None,
+            std::io::Read::take(std::io::repeat(7), 5 << 20),
+        )
+    });
+    let receipts = tokio::time::timeout(std::time::Duration::from_secs(120), join_all(uploads))
+        .await
+        .unwrap();
+    assert!(
+        receipts
+            .into_iter()
+            .all(|receipt| receipt.unwrap().version == 1)
+    );
 }

@@ -3,10 +3,11 @@
 mod job;
 mod payload;
 mod sink;
+mod tolerance;
 
 pub use job::Shape;
 pub use payload::{Slots, Source, Span};
-pub use sink::Sink;
+pub use sink::{Sink, least_time};
 
 use crate::active::Active;
 use crate::cluster::Rules;
@@ -21,9 +22,9 @@ use dmuss_proto::{Error, Result, blocking, lock};
 use dmuss_scheme::{CheckedCode, Privacy};
 use futures_util::future::{BoxFuture, FutureExt};
 use job::Job;
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::VecDeque;
 use std::sync::{Arc, LazyLock};
-use tokio::time::{Instant, timeout};
+use tolerance::tolerates;
 
 /// Jobs in flight for one placement. More would cost memory before the network could use them.
 static DEPTH: LazyLock<usize> = LazyLock::new(|| {
@@ -56,8 +57,6 @@ impl Drop for Guard {
 }
 
 struct Tenant {
-    /// Its position in the planner.
-    user: usize,
     key: Key,
     cipher: Option<Arc<Keystream>>,
     payload_offset: u64,
@@ -76,6 +75,8 @@ pub struct Placing {
     guard: Guard,
     rules: Arc<Rules>,
     layout: v1::Layout,
+    /// Positions in the planner.
+    users: Vec<usize>,
     tenants: Vec<Tenant>,
     shares: Vec<Share>,
     failures: Failures,
@@ -103,14 +104,13 @@ impl Placing {
             return Err(superseded());
         }
         let enciphered = rules.planner.policy().privacy != Privacy::Perfect;
-        let tenant = |&user: &usize| {
+        let tenant = |_| {
             let key = if enciphered {
                 Key::new(os_random())
             } else {
                 Key::default()
             };
             Tenant {
-                user,
                 cipher: enciphered.then(|| Keystream::new(&key).into()),
                 key,
                 payload_offset: 0,
@@ -125,6 +125,7 @@ impl Placing {
                 enciphered,
                 ..Default::default()
             },
+            users: users.into(),
             tenants: users.iter().map(tenant).collect(),
             shares: Vec::new(),
             failures: Failures::new(),
@@ -133,56 +134,21 @@ impl Placing {
             request_ids: request_ids.into(),
             random: Random::default(),
         };
-        let nodes: BTreeSet<_> = users
-            .iter()
-            .flat_map(|&user| rules.nodes_of(user))
-            .collect();
-        let obstacles = || {
-            let health = lock(&active.health);
-            nodes
-                .iter()
-                .filter_map(|&node| {
-                    Some((node.into(), health.obstacle(node, state.roster.stamp())?))
-                })
-                .collect()
-        };
-        placing.failures = obstacles();
-        if !placing.tolerates(&placing.failures) {
-            // One may have come back since it was last probed.
-            let links: Vec<_> = placing
-                .failures
-                .keys()
-                .filter_map(|node| active.nodes.link(node))
-                .collect();
-            active
-                .probe_all(&links, Default::default(), active.timing.call / 2)
-                .await;
-            placing.failures = obstacles();
-        }
-        placing.check().map(|()| placing)
-    }
-
-    fn tolerates(&self, failures: &Failures) -> bool {
-        tolerates(&self.rules, &self.tenants, failures)
+        placing.failures = active.absentees(rules, users).await?;
+        Ok(placing)
     }
 
     fn check(&self) -> Result<()> {
-        if self.tolerates(&self.failures) {
-            return Ok(());
-        }
-        let nodes = quorum::describe(&self.failures);
-        Err(Error::too_few_nodes(format!(
-            "too few good nodes, so nothing was stored; mend these and try again{nodes}"
-        )))
+        tolerance::check(&self.rules, &self.users, &self.failures)
     }
 
     /// Stripes for payloads of these sizes: one plan for all, or with `joint` false one stripe each.
     pub async fn plan(&mut self, slots: &[Slots], joint: bool) -> Result<Stripes> {
         let sizes: Vec<_> = self
-            .tenants
+            .users
             .iter()
             .zip(slots)
-            .map(|(tenant, slots)| (tenant.user, slots.bytes()))
+            .map(|(&user, slots)| (user, slots.bytes()))
             .collect();
         if !joint || sizes.len() == 1 {
             let mut stripes = Vec::new();
@@ -217,9 +183,9 @@ impl Placing {
     /// For each part of a code: its user's place in the batch, and its rate.
     pub fn parts(&self, code: &CheckedCode) -> Vec<(usize, u64)> {
         let place = |user| {
-            self.tenants
+            self.users
                 .iter()
-                .position(|tenant| tenant.user == user)
+                .position(|&other| other == user)
                 .expect("a plan has only its batch's users")
         };
         code.code()
@@ -367,23 +333,21 @@ impl Placing {
 
     /// A node that stalls is dropped soon if the placement can do without it, and late if not.
     async fn flush(&mut self, index: usize) -> Result<()> {
-        let (timing, started) = (self.guard.0.timing, Instant::now());
-        while let Some(sink) = &mut self.shares[index].sink {
-            let (error, stalled) = match timeout(3 * timing.straggler, sink.flush()).await {
-                Ok(Ok(())) => break,
-                Ok(Err(error)) => (error, false),
-                Err(_) => (Error::no_master("stopped taking its share"), true),
-            };
-            let name = &self.layout.nodes[index];
+        let (timing, name) = (self.guard.0.timing, &self.layout.nodes[index]);
+        let Some(sink) = &mut self.shares[index].sink else {
+            return Ok(());
+        };
+        let mut without = self.failures.clone();
+        without.insert(name.clone(), Error::no_master(""));
+        let flushed = match tolerates(&self.rules, &self.users, &without) {
+            true => sink.flush_at_pace(3 * timing.straggler).await,
+            false => sink.flush(timing.stall).await,
+        };
+        if let Err(error) = flushed {
             self.failures.insert(name.clone(), error);
-            if stalled && !self.tolerates(&self.failures) && started.elapsed() < timing.stall {
-                self.failures.remove(name);
-            } else {
-                self.shares[index].sink = None;
-                self.check()?;
-            }
+            self.shares[index].sink = None;
         }
-        Ok(())
+        self.check()
     }
 
     /// Writes the indexes, and waits for the nodes. Each user's entries are in the order of their values.
@@ -396,7 +360,7 @@ impl Placing {
             guard,
             rules,
             layout,
-            tenants,
+            users,
             shares,
             failures,
             ..
@@ -415,7 +379,7 @@ impl Placing {
         quorum::gather(
             calls,
             failures,
-            |failures| tolerates(rules, tenants, failures),
+            |failures| tolerates(rules, users, failures),
             |_| true,
             active.timing.straggler,
         )
@@ -444,10 +408,10 @@ impl Placing {
     async fn write_index(&mut self, tenant: usize, entries: &mut [Entry]) -> Result<()> {
         let payload_bytes = payload::assign_offsets(entries);
         entries.sort_unstable_by(|a, b| (&a.name, a.turn).cmp(&(&b.name, b.turn)));
-        let Tenant { user, key, .. } = &self.tenants[tenant];
+        let (user, key) = (self.users[tenant], &self.tenants[tenant].key);
         let (bytes, root_bytes) = index::write(key, entries, &mut self.random);
-        let name = self.rules.planner.access().users()[*user].clone();
-        let (shape, rate) = self.solo(*user)?;
+        let name = self.rules.planner.access().users()[user].clone();
+        let (shape, rate) = self.solo(user)?;
         self.layout.users.push(v1::Tenant {
             name,
             payload_bytes,
@@ -474,18 +438,4 @@ impl Placing {
         message.pad((width * rate) as usize - message.len(), &mut self.random);
         self.extend_stripe(shape, width, vec![message]).await
     }
-}
-
-/// Whether every user can read without these nodes.
-fn tolerates(rules: &Rules, tenants: &[Tenant], failures: &Failures) -> bool {
-    let down = |tenant: &Tenant| {
-        rules
-            .nodes_of(tenant.user)
-            .filter(|node| failures.contains_key(*node))
-            .count()
-    };
-    failures.is_empty()
-        || tenants
-            .iter()
-            .all(|tenant| down(tenant) <= rules.planner.policy().down_nodes)
 }

@@ -9,13 +9,18 @@ use dmuss_proto::format::signing::Signer;
 use dmuss_proto::v1::StageRequest;
 use dmuss_proto::{Error, Result};
 use std::{collections::VecDeque, sync::Arc, time::Duration};
-use tokio::sync::mpsc;
+use tokio::{sync::mpsc, time::Instant};
 use tokio_util::task::AbortOnDropHandle;
 
 /// Less than this waits for more, so that a small share is one message.
 const MESSAGE_BYTES: usize = 64 * 1024;
 /// The tail of a share holds the layout, which can be large.
 const MOST_BYTES: usize = 2 * 1024 * 1024;
+
+/// How long these bytes take at the least pace.
+pub fn least_time(bytes: u64) -> Duration {
+    Duration::from_secs_f64(bytes as f64 / dmuss_input::limits::MIN_BYTES_PER_SECOND as f64)
+}
 
 pub struct Sink {
     link: Arc<Link>,
@@ -24,6 +29,7 @@ pub struct Sink {
     request_ids: String,
     writer: ShareWriter,
     unsent: VecDeque<Bytes>,
+    arrears: Duration,
     call: Option<(mpsc::Sender<StageRequest>, AbortOnDropHandle<Result<()>>)>,
 }
 
@@ -48,6 +54,7 @@ impl Sink {
             request_ids: request_ids.into(),
             writer: ShareWriter::default(),
             unsent: VecDeque::new(),
+            arrears: Duration::ZERO,
             call: None,
         }
     }
@@ -62,11 +69,24 @@ impl Sink {
         self.unsent.iter().map(Bytes::len).sum()
     }
 
-    /// Hands what was pushed to the connection. Safe to cancel and call again.
-    pub async fn flush(&mut self) -> Result<()> {
-        while self.unsent_bytes() >= MESSAGE_BYTES {
-            self.send(false).await?;
-        }
+    /// Hands what was pushed to the connection, waiting at most `patience` for the node.
+    pub async fn flush(&mut self, patience: Duration) -> Result<()> {
+        let flush = async {
+            while self.unsent_bytes() >= MESSAGE_BYTES {
+                self.send(false).await?;
+            }
+            Ok(())
+        };
+        let flushed = tokio::time::timeout(patience, flush).await;
+        flushed.unwrap_or_else(|_| Err(Error::no_master("is too slow in taking its share")))
+    }
+
+    /// As [`Self::flush`], but the waits add up wherever the node falls below the least pace.
+    pub async fn flush_at_pace(&mut self, patience: Duration) -> Result<()> {
+        let (started, earned) = (Instant::now(), least_time(self.unsent_bytes() as u64));
+        self.flush((patience + earned).saturating_sub(self.arrears))
+            .await?;
+        self.arrears = (self.arrears + started.elapsed()).saturating_sub(earned);
         Ok(())
     }
 

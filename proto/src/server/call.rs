@@ -1,5 +1,6 @@
 //! One call, from its authorization to its line in the audit log.
 
+use super::connection::Quota;
 use super::{Audit, Gate, INTROSPECT, Method, Server};
 use crate::audit::Event;
 use crate::certificate::{Certificate, Principal, Role};
@@ -9,10 +10,11 @@ use dmuss_input::limits;
 use http_body::Frame;
 use http_body_util::{BodyExt, Limited};
 use std::pin::Pin;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, ready};
 use std::{convert::Infallible, time::Instant};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::OwnedSemaphorePermit;
 use tonic::{Code, Status, body::Body};
 use tower_service::Service;
 
@@ -22,6 +24,7 @@ pub struct Call {
     /// From the caller's header; empty if it sent none.
     pub request_id: String,
     targets: Mutex<Vec<String>>,
+    may_change: AtomicBool,
 }
 
 impl Call {
@@ -32,6 +35,11 @@ impl Call {
 
     pub fn caller(&self) -> &Principal {
         &self.peer.principal
+    }
+
+    /// Marks a call that goes on even if its caller leaves, so that its line is never left out.
+    pub fn may_change(&self) {
+        self.may_change.store(true, Ordering::Relaxed);
     }
 
     /// Says in the audit log what the call was about.
@@ -62,7 +70,7 @@ fn method<G: Gate>(path: &str) -> Option<&'static Method> {
 pub(super) async fn handle<G: Gate>(
     server: Arc<Server<G>>,
     peer: Arc<Certificate>,
-    quota: Arc<Semaphore>,
+    quota: Arc<Quota>,
     request: http::Request<hyper::body::Incoming>,
 ) -> Result<http::Response<Reply<G>>, Infallible> {
     let method = method::<G>(request.uri().path());
@@ -76,6 +84,7 @@ pub(super) async fn handle<G: Gate>(
         peer,
         request_id,
         targets: Mutex::default(),
+        may_change: AtomicBool::new(false),
     });
     let mut record = Record {
         server: server.clone(),
@@ -84,39 +93,62 @@ pub(super) async fn handle<G: Gate>(
         started: Instant::now(),
         code: Code::Cancelled,
     };
-    // Checked after the wait, so that a queued call cannot outlive its caller's rights.
-    let permit = Arc::new(quota.acquire_owned().await.ok());
-    let admitted = match (server.identity.check_peer(&call.peer), method) {
-        (Err(refusal), _) => Err(Status::unauthenticated(refusal.to_string())),
-        (Ok(()), None) => Err(Status::unimplemented("this daemon has no such method")),
-        (Ok(()), Some(method)) => server.gate.admit(call.caller(), method.name),
+    let permit = Arc::new(quota.turn().await);
+    let response = match (&*permit, method) {
+        (None, _) => Err(Status::resource_exhausted(format!(
+            "{} has more than {} calls waiting",
+            call.caller(),
+            limits::MAX_WAITING_CALLS
+        ))),
+        (_, None) => Err(Status::unimplemented("this daemon has no such method")),
+        (_, Some(method)) => serve(&server, method, call, request).await,
     };
-    let response = match admitted {
-        Err(status) => status.into_http(),
-        Ok(()) => {
-            let reader = matches!(call.caller().role, Role::User | Role::Node);
-            let most = if reader {
-                limits::USER_WINDOW_BYTES as usize
-            } else {
-                usize::MAX
-            };
-            let received = server.metrics.received_bytes.clone();
-            let mut request = request.map(|body| {
-                Limited::new(body, most).map_frame(move |frame: Frame<Bytes>| {
-                    received.inc_by(frame.data_ref().map_or(0, Bytes::len) as u64);
-                    frame
-                })
-            });
-            request.extensions_mut().insert(call);
-            server.routes.clone().call(request).await?
-        }
-    };
+    let response = response.unwrap_or_else(Status::into_http);
     record.read_code(response.headers());
     Ok(response.map(|body| Reply {
         body,
         permit,
         record,
     }))
+}
+
+async fn serve<G: Gate>(
+    server: &Server<G>,
+    method: &Method,
+    call: Arc<Call>,
+    request: http::Request<hyper::body::Incoming>,
+) -> Result<http::Response<Body>, Status> {
+    let admit = || {
+        let checked = server.identity.check_peer(&call.peer);
+        checked.map_err(|refusal| Status::unauthenticated(refusal.to_string()))?;
+        server.gate.admit(call.caller(), method.name)
+    };
+    admit()?;
+    let reader = matches!(call.caller().role, Role::User | Role::Node);
+    let most = if reader {
+        limits::USER_WINDOW_BYTES as usize
+    } else {
+        usize::MAX
+    };
+    let received = server.metrics.received_bytes.clone();
+    let mut request = request.map(|body| {
+        Limited::new(body, most).map_frame(move |frame: Frame<Bytes>| {
+            received.inc_by(frame.data_ref().map_or(0, Bytes::len) as u64);
+            frame
+        })
+    });
+    request.extensions_mut().insert(call.clone());
+    let answer = server.routes.clone().call(request);
+    if !reader {
+        let Ok(response) = answer.await;
+        return Ok(response);
+    }
+    let answered = tokio::time::timeout(limits::STALL_TIME, answer).await;
+    let Ok(response) =
+        answered.map_err(|_| Status::deadline_exceeded("the request did not arrive in time"))?;
+    // A caller can hold its request back until the node has other users' data. What counts is its
+    // right at the time that the data was read.
+    admit().map(|()| response)
 }
 
 /// Accounts for a call when it is dropped, so a call that the client abandons counts too.
@@ -157,8 +189,9 @@ impl<G: Gate> Drop for Record<G> {
             return;
         }
         // A write whose caller left, or whose announcement failed, may have taken effect too.
-        let changed = self.method.audit == Audit::Change
-            && matches!(self.code, Code::Ok | Code::Cancelled | Code::Unavailable);
+        let unsure = matches!(self.code, Code::Cancelled | Code::Unavailable)
+            && self.call.may_change.load(Ordering::Relaxed);
+        let changed = self.method.audit == Audit::Change && (self.code == Code::Ok || unsure);
         let targets = &lock(&self.call.targets);
         self.server.audit.record(&Event {
             who,

@@ -11,13 +11,23 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, Weak};
 use std::time::{Duration, Instant};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::Semaphore;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{sleep, timeout};
 use tokio_rustls::{TlsAcceptor, server::TlsStream};
 
 /// What all connections of one identity share.
 pub(super) struct Quota {
-    pub calls: Arc<Semaphore>,
+    connections: Semaphore,
+    waiting: Semaphore,
+    calls: Arc<Semaphore>,
+}
+
+impl Quota {
+    /// Waits until the identity may make another call. `None` if too many wait already.
+    pub async fn turn(&self) -> Option<OwnedSemaphorePermit> {
+        let _waiting = self.waiting.try_acquire().ok()?;
+        self.calls.clone().acquire_owned().await.ok()
+    }
 }
 
 struct Acceptor<G> {
@@ -99,25 +109,27 @@ impl<G: Gate> Acceptor<G> {
         }
     }
 
-    fn quota(&self, who: &Principal) -> Option<Arc<Quota>> {
+    fn quota(&self, who: &Principal) -> Arc<Quota> {
         let mut quotas = lock(&self.quotas);
         if let Some(quota) = quotas.get(who).and_then(Weak::upgrade) {
-            return (Arc::strong_count(&quota) <= limits::MAX_IDENTITY_CONNECTIONS)
-                .then_some(quota);
+            return quota;
         }
         let calls = match who.role {
             Role::User | Role::Node => limits::MAX_USER_CALLS,
             Role::Master | Role::Admin | Role::Writer => limits::MAX_WRITER_CALLS,
         };
         let quota = Arc::new(Quota {
+            connections: Semaphore::new(limits::MAX_IDENTITY_CONNECTIONS),
+            waiting: Semaphore::new(limits::MAX_WAITING_CALLS),
             calls: Arc::new(Semaphore::new(calls)),
         });
         quotas.insert(who.clone(), Arc::downgrade(&quota));
-        Some(quota)
+        quota
     }
 
     async fn serve(&self, stream: TlsStream<TcpStream>, peer: Certificate) {
-        let Some(quota) = self.quota(&peer.principal) else {
+        let quota = self.quota(&peer.principal);
+        let Ok(_counted) = quota.connections.try_acquire() else {
             return self.complain(&format_args!("{} has too many connections", peer.principal));
         };
         // Readers send only short requests, so they get no room to park bytes in.
@@ -126,6 +138,7 @@ impl<G: Gate> Acceptor<G> {
         http.timer(TokioTimer::new())
             .keep_alive_interval(limits::STALL_TIME)
             .keep_alive_timeout(limits::STALL_TIME)
+            .max_header_list_size(limits::MAX_HEADER_BYTES)
             .max_concurrent_streams(limits::MAX_STREAMS);
         let window = if reader {
             limits::USER_WINDOW_BYTES
@@ -140,9 +153,10 @@ impl<G: Gate> Acceptor<G> {
 
         let used = Arc::new(AtomicBool::new(false));
         let (server, peer, mark) = (self.server.clone(), Arc::new(peer), used.clone());
+        let calls = quota.clone();
         let service = hyper::service::service_fn(move |request| {
             mark.store(true, Ordering::Relaxed);
-            call::handle(server.clone(), peer.clone(), quota.calls.clone(), request)
+            call::handle(server.clone(), peer.clone(), calls.clone(), request)
         });
         let mut connection = std::pin::pin!(http.serve_connection(TokioIo::new(stream), service));
         let idle = async {
