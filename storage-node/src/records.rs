@@ -153,6 +153,15 @@ impl RecordFiles {
         Ok(())
     }
 
+    /// As [`Self::hold`], but compares every byte.
+    pub fn are_sound(&self, records: &Records) -> bool {
+        let holds = |slots: &Slots, signed: &Signed| {
+            std::fs::read(slots.path(slots.current))
+                .is_ok_and(|bytes| unframe(&bytes).is_ok_and(|stored| stored == *signed))
+        };
+        holds(&self.commits, &records.commit.signed) && holds(&self.rosters, &records.roster.signed)
+    }
+
     /// False once the files were deleted or cut short under the running node.
     pub fn hold(&self, records: &Records) -> bool {
         [

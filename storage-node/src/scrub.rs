@@ -1,5 +1,6 @@
 //! Finding damaged shares before a reader needs them.
 
+use crate::records::RecordFiles;
 use crate::share::{ShareFile, Speed};
 use crate::store::Store;
 use dmuss_input::limits::SCRUB_BYTES_PER_SECOND;
@@ -49,7 +50,10 @@ pub async fn pass(store: &Arc<Store>, tasks: &Tasks, throttled: bool) -> Result<
             }
         }
     }
-    Ok(())
+    let store = store.clone();
+    tasks
+        .blocking(move || store.mend_records(RecordFiles::are_sound))
+        .await
 }
 
 /// Verifies one group of chunks, and gives the first chunk of the next. The file is opened anew

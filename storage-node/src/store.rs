@@ -274,14 +274,18 @@ impl Store {
         }
     }
 
+    /// Writes the records again, unless their files pass `check`.
+    pub fn mend_records(&self, check: fn(&RecordFiles, &Records) -> bool) -> Result<()> {
+        let mut files = lock(&self.files);
+        match self.records().filter(|records| !check(&files, records)) {
+            Some(records) => self.squeeze(true, || files.write(&*self.disk, &records, true)),
+            None => Ok(()),
+        }
+    }
+
     pub fn inventory(&self) -> Result<Vec<v1::ShareFile>> {
         let held = self.held()?;
-        {
-            let mut files = lock(&self.files);
-            if let Some(records) = self.records().filter(|records| !files.hold(records)) {
-                self.squeeze(true, || files.write(&*self.disk, &records, true))?;
-            }
-        }
+        self.mend_records(RecordFiles::hold)?;
         let describe = |held: Held| {
             let bytes = fs::metadata(&held.path).ok()?.len();
             Some(v1::ShareFile {
