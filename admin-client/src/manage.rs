@@ -36,9 +36,13 @@ impl Client {
         let request = v1::DestroyRequest {
             user: user.into(),
             name: SecretName::parse(name)?.into_string(),
+            ..Default::default()
         };
         let destroy = |mut attempt: Attempt| {
-            let request = attempt.request(request.clone());
+            let request = attempt.request(v1::DestroyRequest {
+                request_id: attempt.id.to_vec().into(),
+                ..request.clone()
+            });
             async move { Ok(attempt.master.destroy(request).await?.into_inner().into()) }
         };
         self.masters.call(destroy).await

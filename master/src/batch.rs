@@ -25,14 +25,8 @@ pub struct Batch {
 
 impl Batch {
     pub fn new(call: Arc<Call>, id: &[u8], permit: Option<OwnedSemaphorePermit>) -> Result<Self> {
-        if id.len() != size_of::<RequestId>() {
-            return Err(Error::bad_input("a request id has 16 bytes"));
-        }
-        // Nodes see the id. Were it the key of the receipt, a writer could claim another's first.
-        let scoped = digest(&[id, call.caller().to_string().as_bytes()].concat());
-        let id = std::array::from_fn(|i| scoped[i]);
         Ok(Self {
-            id,
+            id: request_id(&call, id)?,
             call,
             changes: Vec::new(),
             name_bytes: 0,
@@ -179,6 +173,16 @@ impl Batch {
             rules.target.keep_versions.into(),
         )
     }
+}
+
+/// The key of a request's receipt.
+pub fn request_id(call: &Call, id: &[u8]) -> Result<RequestId> {
+    if id.len() != size_of::<RequestId>() {
+        return Err(Error::bad_input("a request id has 16 bytes"));
+    }
+    // Nodes see the id. Were it the key of the receipt, a writer could claim another's first.
+    let scoped = digest(&[id, call.caller().to_string().as_bytes()].concat());
+    Ok(std::array::from_fn(|i| scoped[i]))
 }
 
 pub fn too_large() -> Error {

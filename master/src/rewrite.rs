@@ -3,6 +3,7 @@
 
 use crate::active::{Active, Claim};
 use crate::commit::Step;
+use crate::names::RequestId;
 use crate::place::{Placing, Slots, Source};
 use crate::placed::Placed;
 use crate::progress::Progress;
@@ -23,6 +24,8 @@ pub type Spot = (PlacementId, usize, u64);
 pub struct Rewrite {
     /// Leave this secret out.
     pub destroy: Option<(String, String)>,
+    /// The request that must not be carried out again.
+    pub request: Option<RequestId>,
     /// Mark these values as lost in place of reading them, and drop indexes that are unknown.
     pub give_up: Option<HashSet<Spot>>,
     /// Skip the planner, and share each user's bytes separately.
@@ -187,6 +190,7 @@ impl Active {
         self.commit(Step {
             add,
             remove,
+            receipts: how.request.map(|id| (id, 0)).into_iter().collect(),
             forget: how.destroy,
             refreshed: how.refresh,
             urgent,
@@ -197,8 +201,18 @@ impl Active {
     }
 
     /// Removes every version of a secret, and erases every share that held one.
-    pub async fn destroy(self: &Arc<Self>, user: String, name: String) -> Result<Outcome> {
+    pub async fn destroy(
+        self: &Arc<Self>,
+        id: RequestId,
+        user: String,
+        name: String,
+    ) -> Result<Outcome> {
         let foreground = self.work.foreground.lock().await;
+        if self.turn.lock().await.receipts.version(&id).is_some() {
+            self.announce(&self.concerning([user.as_str()].into_iter()), "")
+                .await?;
+            return Ok(self.outcome(0, self.sweep().await));
+        }
         let rules = self.state().rules.clone();
         rules
             .user(&user)
@@ -213,6 +227,7 @@ impl Active {
                 &claim,
                 Rewrite {
                     destroy: doomed,
+                    request: Some(id),
                     ..Rewrite::default()
                 },
             )

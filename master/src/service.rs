@@ -219,10 +219,14 @@ impl Admin for Service {
             .into_string();
         dmuss_input::check_identifier("user", &request.user).map_err(Error::from)?;
         call.about([format!("{}/{name}", request.user)]);
+        let id = match &request.request_id[..] {
+            [] => dmuss_proto::secrecy::os_random(),
+            id => crate::batch::request_id(&call, id)?,
+        };
         let job = active.clone();
         Ok(Response::new(
             active
-                .detached(async move { job.destroy(request.user, name).await })
+                .detached(async move { job.destroy(id, request.user, name).await })
                 .await?,
         ))
     }
