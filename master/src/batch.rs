@@ -157,6 +157,7 @@ impl Batch {
         rules: &Rules,
     ) -> Result<Vec<Entry>> {
         self.authorize(active)?;
+        turn.receipts.check_not_refused(&self.id)?;
         if let Some((user, name)) = &turn.destroying
             && self
                 .changes

@@ -185,12 +185,20 @@ impl Draft {
 
 pub type RequestId = [u8; 16];
 
+/// Each holds a message, so fewer are kept than receipts.
+const MAX_REFUSALS: usize = MAX_RECEIPTS / 10;
+
 /// The outcomes of recent writes, so that one repeated after a lost reply is not stored twice.
 #[derive(Default)]
 pub struct Receipts {
     versions: HashMap<RequestId, u64>,
     /// Oldest first: each catalog row, and the requests in it.
     rows: VecDeque<(String, Vec<RequestId>)>,
+    /// A try that the network held up must not succeed after a later one was refused. It cannot
+    /// outlive its connection, so these need no catalog.
+    refusals: HashMap<RequestId, Error>,
+    /// Oldest first.
+    refused: VecDeque<RequestId>,
 }
 
 impl Receipts {
@@ -198,6 +206,26 @@ impl Receipts {
 
     pub fn version(&self, request: &RequestId) -> Option<u64> {
         self.versions.get(request).copied()
+    }
+
+    /// Fails again, if this request was refused before.
+    pub fn check_not_refused(&self, request: &RequestId) -> Result<()> {
+        self.refusals.get(request).cloned().map_or(Ok(()), Err)
+    }
+
+    /// Remembers an answer that rests on the secrets as they stand, and gives it back.
+    pub fn refuse(&mut self, request: RequestId, error: Error) -> Error {
+        if matches!(error.kind(), ErrorKind::NoMaster | ErrorKind::Denied) {
+            return error;
+        }
+        if self.refused.len() >= MAX_REFUSALS
+            && let Some(oldest) = self.refused.pop_front()
+        {
+            self.refusals.remove(&oldest);
+        }
+        self.refused.push_back(request);
+        self.refusals.insert(request, error.clone());
+        error
     }
 
     pub fn row(sequence: u64, receipts: &[(RequestId, u64)]) -> (String, Vec<u8>) {

@@ -217,6 +217,7 @@ impl Active {
         rules
             .user(&user)
             .ok_or_else(|| crate::batch::unknown_user(&rules, &user))?;
+        self.turn.lock().await.receipts.check_not_refused(&id)?;
         let doomed = Some((user.clone(), name.clone()));
         self.turn.lock().await.destroying = doomed.clone();
         let claim = self
@@ -237,10 +238,8 @@ impl Active {
         // Also when nothing is found: this may repeat a destroy that was cut short before its sweep.
         let owing = self.sweep().await;
         if claim.placements.is_empty() {
-            return Err(Error::new(
-                ErrorKind::NotFound,
-                format!("{user}/{name} does not exist"),
-            ));
+            let absent = Error::new(ErrorKind::NotFound, format!("{user}/{name} does not exist"));
+            return Err(self.turn.lock().await.receipts.refuse(id, absent));
         }
         Ok(self.outcome(bytes, owing))
     }

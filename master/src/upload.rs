@@ -138,12 +138,12 @@ impl Active {
         let rules = self.state().rules.clone();
         {
             // Spares the caller from sending everything only to be refused.
-            let turn = self.turn.lock().await;
+            let mut turn = self.turn.lock().await;
             if let Some(version) = turn.receipts.version(&batch.id) {
                 drop(turn);
                 return self.acknowledge(&batch, version, Vec::new()).await;
             }
-            batch.accept(self, &turn, &mut Draft::default(), &rules)?;
+            batch.accept(self, &turn, &mut Draft::default(), &rules).map_err(|error| turn.receipts.refuse(batch.id, error))?;
         }
         let (owners, users) = (batch.owners(&rules)?, batch.users(&rules)?);
         let place_of = |owner: &usize| users.partition_point(|user| user < owner);
@@ -184,7 +184,7 @@ impl Active {
             drop(turn);
             return self.acknowledge(&batch, version, Vec::new()).await;
         }
-        let accepted = batch.accept(self, &turn, &mut Draft::default(), &rules)?;
+        let accepted = batch.accept(self, &turn, &mut Draft::default(), &rules).map_err(|error| turn.receipts.refuse(batch.id, error))?;
         let version = accepted[0].version;
         let mut entries: Vec<Vec<Entry>> = vec![Vec::new(); users.len()];
         owners

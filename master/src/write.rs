@@ -129,6 +129,11 @@ impl Active {
                 .flat_map(|batch| &batch.changes)
                 .map(|change| change.user.as_str()),
         );
+        for (member, version) in members.iter().zip(&versions) {
+            if let (Ok(_), Err(error)) = (&placed, version) {
+                turn.receipts.refuse(member.batch.id, error.clone());
+            }
+        }
         drop(turn);
         let outcome = match placed {
             Ok(missed) => self
