@@ -136,6 +136,13 @@ impl Batch {
             .collect())
     }
 
+    pub fn being_destroyed<'a>(&self, turn: &'a Turn) -> Option<&'a (String, String)> {
+        turn.destroying.as_ref().filter(|(user, name)| {
+            let mut changes = self.changes.iter();
+            changes.any(|change| change.user == *user && change.name == *name)
+        })
+    }
+
     /// A delete may use the space that is held back for it.
     pub fn is_urgent(&self) -> bool {
         self.changes
@@ -158,12 +165,7 @@ impl Batch {
     ) -> Result<Vec<Entry>> {
         self.authorize(active)?;
         turn.receipts.check_not_refused(&self.id)?;
-        if let Some((user, name)) = &turn.destroying
-            && self
-                .changes
-                .iter()
-                .any(|change| change.user == *user && change.name == *name)
-        {
+        if let Some((user, name)) = self.being_destroyed(turn) {
             return Err(Error::no_master(format!(
                 "{user}/{name} is being destroyed; try again"
             )));

@@ -1,6 +1,6 @@
 //! Large writes. The payload streams to the nodes first; only the index waits for its turn.
 
-use crate::active::Active;
+use crate::active::{Active, Turn};
 use crate::batch::{Batch, too_large};
 use crate::commit::Step;
 use crate::names::Draft;
@@ -14,7 +14,7 @@ use dmuss_proto::server::Call;
 use dmuss_proto::v1::{Action, Change, Receipt, Section, UploadRequest, UploadResponse, Want};
 use dmuss_proto::{Error, Result};
 use std::sync::Arc;
-use tokio::sync::{OwnedSemaphorePermit, mpsc};
+use tokio::sync::{MutexGuard, OwnedSemaphorePermit, mpsc};
 use tonic::{Status, Streaming};
 
 /// Wants in one message.
@@ -138,12 +138,14 @@ impl Active {
         let rules = self.state().rules.clone();
         {
             // Spares the caller from sending everything only to be refused.
-            let mut turn = self.turn.lock().await;
+            let mut turn = self.turn_for(&batch).await;
             if let Some(version) = turn.receipts.version(&batch.id) {
                 drop(turn);
                 return self.acknowledge(&batch, version, Vec::new()).await;
             }
-            batch.accept(self, &turn, &mut Draft::default(), &rules).map_err(|error| turn.receipts.refuse(batch.id, error))?;
+            batch
+                .accept(self, &turn, &mut Draft::default(), &rules)
+                .map_err(|error| turn.receipts.refuse(batch.id, error))?;
         }
         let (owners, users) = (batch.owners(&rules)?, batch.users(&rules)?);
         let place_of = |owner: &usize| users.partition_point(|user| user < owner);
@@ -179,12 +181,14 @@ impl Active {
             .await
             .ok_or_else(crate::place::superseded)??;
 
-        let mut turn = self.turn.lock().await;
+        let mut turn = self.turn_for(&batch).await;
         if let Some(version) = turn.receipts.version(&batch.id) {
             drop(turn);
             return self.acknowledge(&batch, version, Vec::new()).await;
         }
-        let accepted = batch.accept(self, &turn, &mut Draft::default(), &rules).map_err(|error| turn.receipts.refuse(batch.id, error))?;
+        let accepted = batch
+            .accept(self, &turn, &mut Draft::default(), &rules)
+            .map_err(|error| turn.receipts.refuse(batch.id, error))?;
         let version = accepted[0].version;
         let mut entries: Vec<Vec<Entry>> = vec![Vec::new(); users.len()];
         owners
@@ -205,6 +209,18 @@ impl Active {
         .await?;
         drop(turn);
         self.acknowledge(&batch, version, missed).await
+    }
+
+    /// Waits out a destroy of one of the batch's secrets, as a stream cannot be sent again.
+    async fn turn_for(&self, batch: &Batch) -> MutexGuard<'_, Turn> {
+        loop {
+            let turn = self.turn.lock().await;
+            if batch.being_destroyed(&turn).is_none() {
+                return turn;
+            }
+            drop(turn);
+            tokio::time::sleep(self.timing.hedge).await;
+        }
     }
 
     async fn acknowledge(
