@@ -1,0 +1,19 @@
+//! What the cluster promises under crashes, partitions and bad disks.
+//!
+//! `DMUSS_SEEDS=N` runs the seeded test with N seeds, and `DMUSS_SEED=S` starts at seed S.
+
+mod catalog;
+mod clock;
+mod disk;
+mod disks;
+mod files;
+mod history;
+mod model;
+mod planted;
+mod processes;
+mod proxy;
+mod retries;
+mod schedule;
+mod seeded;
+mod workload;
+mod world;
