@@ -45,6 +45,24 @@ fn histories_fit_the_model() {
     );
 }
 
+#[test]
+fn the_schedules_take_both_routes_of_apply() {
+    simulate(async {
+        let (first, mut options) = (Shape::default(), ApplyOptions::default());
+        let world = World::new(Kind::Tasks, first).await;
+        options.dry_run = true;
+        for traded in [false, true] {
+            let target = world.topology(Shape {
+                traded,
+                replaced: !traded,
+                ..first
+            });
+            let notes = world.admin.apply(&target, options).await.unwrap().notes;
+            assert_eq!(notes.concat().contains("wait"), traded, "{notes:?}");
+        }
+    });
+}
+
 async fn run(schedule: &Schedule) -> Result<String, String> {
     let world = World::new(Kind::Tasks, schedule.shape).await;
     let workload = Workload::new(&world);
