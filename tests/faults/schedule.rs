@@ -56,6 +56,8 @@ pub enum MasterFault {
     OldCatalog,
     /// The link from its admins.
     Network(Link),
+    /// The link from its admins, for a moment, again and again.
+    Flapping(Link),
     /// Its links to all nodes.
     Isolated(Link),
 }
@@ -114,7 +116,7 @@ fn episode(random: &mut StdRng, shape: &mut Shape) -> Episode {
 
     // Most faults strike while the job runs.
     fn timed<T>(random: &mut StdRng, began: u64, fault: T) -> Option<Timed<T>> {
-        let longest = pick(random, &[30, 300, 300, 1500]);
+        let longest = pick(random, &[30, 300, 600, 1500]);
         Some(Timed {
             after: ms((began + random.random_range(0..200)).saturating_sub(50)),
             lasting: ms(random.random_range(1..longest)),
@@ -164,6 +166,7 @@ fn node_fault(random: &mut StdRng) -> NodeFault {
         NodeFault::FailingSync(pick(random, &["", "staging", "commit", "shares"])),
         NodeFault::Network(link, link),
         NodeFault::Network(Link::Sound, link),
+        NodeFault::Network(Link::Sound, Link::Cut),
         NodeFault::Network(link, Link::Sound),
     ];
     pick(random, &faults)
@@ -177,8 +180,9 @@ fn master_fault(random: &mut StdRng) -> MasterFault {
         MasterFault::LostCatalog,
         MasterFault::OldCatalog,
         MasterFault::Network(link),
-        MasterFault::Network(Link::LosingReplies),
-        MasterFault::Network(Link::Straying),
+        MasterFault::Flapping(Link::LosingReplies),
+        MasterFault::Flapping(Link::LosingReplies),
+        MasterFault::Flapping(Link::Straying),
     ];
     pick(random, &faults)
 }

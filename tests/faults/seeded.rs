@@ -133,6 +133,13 @@ impl Player<'_> {
                     .insert(name, Backup::of(&self.world.data(name)));
             }
         }
+        // A stale node does most harm when it is the nearest to its users.
+        for node in NODES {
+            let delay = ms(seeds.random_range(1..6));
+            let bad = episode.node.is_some_and(|timed| timed.fault.0 == node);
+            let link = if bad { Link::Sound } else { Link::Slow(delay) };
+            self.world.host(node).front.set(link);
+        }
         let target = match episode.job {
             Some((_, Job::Apply(target))) => target,
             _ => self.shape,
@@ -289,6 +296,14 @@ impl Player<'_> {
         match fault {
             MasterFault::Network(link) => world.host(MASTER).front.set(link),
             MasterFault::Isolated(link) => isolate(link),
+            MasterFault::Flapping(link) => {
+                for _ in 0..6 {
+                    world.host(MASTER).front.set(link);
+                    sleep(ms(20)).await;
+                    world.host(MASTER).front.set(Link::Sound);
+                    sleep(ms(70)).await;
+                }
+            }
             _ => world.crash(MASTER).await,
         }
         let catalog = match fault {
