@@ -79,11 +79,11 @@ pub fn reason(access: &Access, inequality: &Inequality) -> String {
     )
 }
 
-/// `alice 1, bob 2`.
+/// `alice=1, bob=2`.
 pub fn rates(access: &Access, stripe: &Stripe) -> String {
     let parts = stripe.code().code().parts().iter();
     joined(
-        parts.map(|part| format!("{} {}", access.users()[part.user()], part.rate())),
+        parts.map(|part| format!("{}={}", access.users()[part.user()], part.rate())),
         ", ",
     )
 }

@@ -30,8 +30,8 @@ fn main() -> ExitCode {
         .unwrap_or_default();
     let mut met = true;
     println!(
-        "{:<44} {:>10} {:>8} {:>8} {:>9}",
-        "case", "ms", "stripes", "gap", "separate"
+        "{:<44} {:>10} {:>10} {:>8} {:>8} {:>9}",
+        "case", "ms", "CPU ms", "stripes", "gap", "separate"
     );
     for case in cases() {
         for policy in policies() {
@@ -42,12 +42,12 @@ fn main() -> ExitCode {
             if !name.contains(&filter) {
                 continue;
             }
-            let (time, plan) = measure(&case, policy);
+            let (time, cpu_ms, plan) = measure(&case, policy);
             let gap = plan.fullest_node_bytes() as f64 / plan.bound_bytes() - 1.0;
             let on_target = time < case.max_time && (policy.lost_nodes > 0 || gap <= case.max_gap);
             met &= on_target;
             println!(
-                "{name:<44} {:>10.2} {:>8} {:>7.2}% {:>8.0}% {}",
+                "{name:<44} {:>10.2} {cpu_ms:>10.0} {:>8} {:>7.2}% {:>8.0}% {}",
                 time.as_secs_f64() * 1e3,
                 plan.stripes().len(),
                 gap * 100.0,
@@ -67,8 +67,10 @@ fn main() -> ExitCode {
     }
 }
 
-/// The median time to plan and check with a new planner, so that nothing is cached.
-fn measure(case: &Case, policy: Policy) -> (Duration, Plan) {
+/// The median time to plan and check with a new planner, so that nothing is cached, and the mean
+/// CPU time in milliseconds, which is the steadier figure on a busy machine.
+fn measure(case: &Case, policy: Policy) -> (Duration, f64, Plan) {
+    let cpu_before = cpu_ms();
     let run = |_| {
         let start = Instant::now();
         let planner = Planner::new(case.access.clone(), policy).expect("the policy can be met");
@@ -77,7 +79,11 @@ fn measure(case: &Case, policy: Policy) -> (Duration, Plan) {
     };
     let mut runs: Vec<_> = (0..case.runs).map(run).collect();
     runs.sort_by_key(|run| run.0);
-    runs.swap_remove(case.runs / 2)
+    let (time, plan) = runs.swap_remove(case.runs / 2);
+    let cpu = cpu_ms()
+        .zip(cpu_before)
+        .map_or(f64::NAN, |(after, before)| after - before);
+    (time, cpu / case.runs as f64, plan)
 }
 
 fn policies() -> impl Iterator<Item = Policy> {
@@ -158,6 +164,12 @@ fn access(node_count: usize, sets: Vec<Vec<usize>>) -> Access {
         users.collect(),
     )
     .expect("the sets are valid")
+}
+
+/// Known on Linux only.
+fn cpu_ms() -> Option<f64> {
+    let times = std::fs::read_to_string("/proc/self/schedstat").ok()?;
+    Some(times.split(' ').next()?.parse::<f64>().ok()? / 1e6)
 }
 
 /// Known on Linux only.

@@ -42,7 +42,10 @@ fn pairwise_designs_store_no_more_than_the_payload() {
 #[test]
 fn none_of_a_hundred_random_topologies_beats_a_default_design() {
     let rng = &mut rng(8);
-    for (node_count, user_count) in [(8, 4), (10, 3), (12, 5), (12, 7)] {
+    // Where few topologies are possible, a hundred draws can find one that is just as good.
+    for (node_count, user_count, may_tie) in
+        [(8, 4, true), (10, 3, false), (12, 5, true), (12, 7, false)]
+    {
         let random = |_| {
             let size = rng.random_range(3..=node_count * 2 / 3);
             let sets: Vec<Vec<usize>> = (0..user_count)
@@ -65,7 +68,7 @@ fn none_of_a_hundred_random_topologies_beats_a_default_design() {
         );
         let designed = equal_plan(&designed).fullest_node_bytes();
         assert!(
-            designed <= rival,
+            designed < rival || (may_tie && designed == rival),
             "{node_count} nodes, {user_count} users: {designed} against {rival}"
         );
     }
