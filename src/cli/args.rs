@@ -71,6 +71,22 @@ pub enum Command {
         log: LogArgs,
     },
 
+    /// Print a Compose file whose networks are a topology's access sets
+    #[command(
+        after_help = "Example:\n  dmuss compose topology.toml --init cluster > docker-compose.yml"
+    )]
+    Compose {
+        /// The topology file; its addresses are ignored
+        topology: PathBuf,
+        /// Also write the containers' identity folders here, as `init` would
+        #[arg(long, value_name = "DIR")]
+        init: Option<PathBuf>,
+    },
+
+    /// Wait for Ctrl-C or SIGTERM: the first process of a user's container, which has no `sleep`
+    #[command(hide = true)]
+    Idle,
+
     /// Exit 0 if the daemon of an identity folder answers on this machine
     #[command(after_help = "Example:\n  dmuss health cluster/nodes/n1")]
     Health {

@@ -92,6 +92,11 @@ pub fn interrupted() -> Result<impl Future<Output = ()>> {
     })
 }
 
+pub async fn idle() -> Result<()> {
+    interrupted()?.await;
+    Ok(())
+}
+
 /// Starts each line with the time and the daemon, as `up` mixes the lines of many.
 struct Prefix(String);
 

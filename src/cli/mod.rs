@@ -3,6 +3,7 @@
 mod admin;
 mod args;
 mod cert;
+mod compose;
 mod daemon;
 mod demo;
 mod output;
@@ -50,6 +51,8 @@ fn run(Cli { identity, command }: Cli, limits: &Limits) -> Result<ExitCode> {
         Command::Init { topology, dir } => init(&topology, &dir),
         Command::Demo { folder } => on_one_thread(demo::run(folder.as_deref())),
         Command::Up { dir, log } => on_one_thread(up::run(&dir, log)),
+        Command::Compose { topology, init } => compose::run(&topology, init.as_deref()),
+        Command::Idle => on_one_thread(daemon::idle()),
         Command::Master { daemon, catalog } => daemon::master(daemon, catalog),
         Command::Node(daemon) => daemon::node(daemon),
         Command::Health { folder, listen } => on_one_thread(daemon::health(&folder, listen)),
