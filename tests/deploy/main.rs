@@ -1,0 +1,6 @@
+//! Running dmuss in earnest: the Compose file, monitoring, and masters on PostgreSQL.
+
+mod compose;
+mod monitoring;
+mod postgres;
+mod support;
