@@ -79,6 +79,7 @@ async fn kill_at_every_step(victim: &str, shape: Shape) {
         lock(&workload.excuses).streams = false;
     };
     workload.put_all(random).await;
+    world.healthy().await.unwrap();
 
     lock(&workload.excuses).streams = victim == MASTER;
     during_put(&workload, random, kill()).await;
@@ -210,6 +211,7 @@ async fn a_catalog_that_is_deleted_old_or_damaged_is_rebuilt() {
         // Versions go on from the right number, and a destroyed secret stays so.
         workload.put_all(random).await;
         workload.destroy(("carol", "c")).await;
+        world.converged().await.unwrap();
         world.crash(MASTER).await;
         let held = NODES.map(|node| world.shares(node));
         lose();
