@@ -262,7 +262,11 @@ impl World {
     }
 
     pub async fn healthy(&self) -> Result<admin::Status, String> {
-        match self.admin.wait_healthy(ms(120_000)).await {
+        let patience = match self.kind {
+            Kind::Tasks => ms(20_000),
+            Kind::Processes => ms(120_000),
+        };
+        match self.admin.wait_healthy(patience).await {
             Ok(status) if status.healthy => Ok(status),
             other => Err(format!("the cluster did not heal: {other:#?}")),
         }
