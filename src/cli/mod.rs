@@ -7,6 +7,7 @@ mod compose;
 mod daemon;
 mod demo;
 mod output;
+mod plan;
 mod prompt;
 mod status;
 mod up;
@@ -46,8 +47,10 @@ fn run(Cli { identity, command }: Cli, limits: &Limits) -> Result<ExitCode> {
         identity.clone().ok_or_else(|| Error::bad_input(hint))
     };
     match command {
+        Command::Plan(args) => return plan::plan(&args),
         Command::Admin(command) => return on_one_thread(admin::run(&identity()?, command)),
         Command::User(command) => return on_one_thread(user::run(&identity()?, command, limits)),
+        Command::Design(args) => plan::design(&args),
         Command::Init { topology, dir } => init(&topology, &dir),
         Command::Demo { folder } => on_one_thread(demo::run(folder.as_deref())),
         Command::Up { dir, log } => on_one_thread(up::run(&dir, log)),
