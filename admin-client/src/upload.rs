@@ -10,7 +10,6 @@ use dmuss_proto::v1::{Action, Change, UploadRequest, Want, WriteRequest};
 use dmuss_proto::{Error, ErrorKind, Result, blocking, lock};
 use std::collections::{HashMap, VecDeque};
 use std::io::{self, Read};
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use tokio::sync::mpsc;
 
@@ -88,22 +87,20 @@ impl Client {
                 .await;
         }
         let source = Arc::new(Mutex::new(Some(bytes::Buf::reader(start).chain(source))));
-        let ended = Arc::new(AtomicBool::new(false));
         let upload = |attempt| {
-            let (source, ending) = (source.clone(), ended.clone());
-            let send = move |pump: &mut Pump| match lock(&source).take() {
-                Some(source) => pump.send_all(source, &ending),
+            let (source, spent) = (source.clone(), lock(&source).is_none());
+            let send = move |pump: &mut Pump| {
                 // A stream cannot be read twice. Sent no data, the master gives the receipt of the
                 // first try if that was committed, and else says that nothing was stored.
-                None => Ok(()),
+                let source = lock(&source).take();
+                source.map_or(Ok(()), |source| pump.send_all(source))
             };
-            let sent_before = ended.load(Ordering::SeqCst);
             let answer = self.upload(attempt, vec![change.clone()], true, send);
             async move {
                 answer.await.map_err(|error| match error.kind() {
-                    // The first try has all its bytes, and may yet be committed. After a try that
-                    // got no answer, an error of this kind ends the call as undecided.
-                    ErrorKind::BadInput if sent_before => {
+                    // The first try may yet be committed. After a try that got no answer, an
+                    // error of this kind ends the call as undecided.
+                    ErrorKind::BadInput if spent => {
                         Error::new(ErrorKind::Io, "a stream cannot be sent again")
                     }
                     _ => error,
@@ -311,11 +308,10 @@ impl Pump {
         })
     }
 
-    fn send_all(&mut self, mut source: impl Read, ended: &AtomicBool) -> Result<()> {
+    fn send_all(&mut self, mut source: impl Read) -> Result<()> {
         loop {
             let data = read_up_to(&mut source, MESSAGE_BYTES)?;
             let last = data.len() < MESSAGE_BYTES;
-            ended.store(last, Ordering::SeqCst);
             self.send(UploadRequest {
                 data,
                 last,
