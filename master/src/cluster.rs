@@ -237,6 +237,10 @@ impl Rules {
 
     /// Whether a placement meets every guarantee of these rules.
     pub fn admits(&self, layout: &Layout) -> bool {
+        // A stripe may borrow nodes for its parity, which the check does not tie to any access set.
+        if self.phase != Phase::Preparing && layout.nodes.iter().any(|node| self.is_leaving(node)) {
+            return false;
+        }
         let access = self.planner.access();
         layout.stripes.iter().all(|stripe| {
             let policy = stripe_policy(*self.planner.policy(), layout, stripe);

@@ -391,3 +391,28 @@ async fn a_topology_that_cannot_be_private_changes_nothing() {
     );
     assert!(cluster.admin().unwrap().status().await.unwrap().healthy);
 }
+
+#[tokio::test]
+async fn a_node_that_holds_only_borrowed_parity_is_emptied_before_it_leaves() {
+    // alice's two nodes cannot hold her data, its privacy and a lost node's parity.
+    let topology = "cluster = 'c'\n[policy]\ndown_nodes = 0\nlost_nodes = 1\n[nodes]\n".to_owned()
+        + &NODES[..5]
+            .iter()
+            .map(|node| format!("{node} = ''\n"))
+            .collect::<String>()
+        + "[users]\nalice = ['n1', 'n2']\nbob = ['n3', 'n4', 'n5']\n";
+    let mut cluster = start(&topology).await;
+    put(&cluster, "alice", "key", "v").await;
+    let borrowed = *NODES[2..5]
+        .iter()
+        .find(|node| !shares(&cluster, node).is_empty())
+        .unwrap();
+    let outcome = cluster
+        .apply(&topology.replace(borrowed, "n9"), ApplyOptions::default())
+        .await
+        .unwrap();
+    assert_eq!((outcome.bytes, shares(&cluster, borrowed).len()), (1, 0));
+    wipe(&mut cluster, "n1").await;
+    cluster.wait_healthy().await.unwrap();
+    assert_eq!(get(&cluster, "alice", "key").await.unwrap(), b"v");
+}

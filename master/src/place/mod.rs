@@ -257,6 +257,11 @@ impl Placing {
             .unwrap_or_else(|| {
                 let (Guard(active, id), name) =
                     (&self.guard, &self.rules.planner.access().nodes()[node]);
+                // It may be a node that the stripe borrows for parity, outside its users' sets.
+                let roster = self.layout.roster.unwrap_or_default();
+                let obstacle = lock(&active.health).obstacle(name, roster);
+                self.failures
+                    .extend(obstacle.map(|cause| (name.clone(), cause)));
                 let link = active
                     .nodes
                     .link(name)
