@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use super::{Value, append};
 use crate::error::quoted;
-use crate::limits::{MAX_BATCH_SECRETS, MAX_TEXT_BYTES, MAX_VARIABLE_BYTES};
+use crate::limits::{MAX_BATCH_SECRETS, MAX_COMPONENT_BYTES, MAX_TEXT_BYTES, MAX_VARIABLE_BYTES};
 use crate::{Error, Result, format_size};
 
 /// Variables that sh or bash evaluates or overrides, beside all of `BASH_*`.
@@ -49,6 +49,12 @@ pub fn export_env(prefix: &str, secrets: &[(String, Value)]) -> Result<Value> {
         item.check_no_nul()?;
         item.check_text()?;
         let key = item.key.as_str();
+        if key.len() > MAX_COMPONENT_BYTES {
+            return Err(item.error(&format!(
+                "gives a variable name of over {MAX_COMPONENT_BYTES} bytes, which could not be \
+                 imported again; give a longer prefix or export JSON"
+            )));
+        }
         let special = key.starts_with("BASH_") || SHELL_VARIABLES.split(' ').any(|v| v == key);
         // A plain number is harmless, and UID=1000 is common.
         if special && !item.value.iter().all(u8::is_ascii_digit) {
