@@ -120,7 +120,12 @@ pub fn name() -> &'static str {
     FASTEST.name
 }
 
-static FASTEST: LazyLock<Kernel> = LazyLock::new(|| Kernel::supported()[0]);
+static FASTEST: LazyLock<Kernel> = LazyLock::new(|| {
+    let sound = Kernel::supported()
+        .into_iter()
+        .find(|kernel| kernel.agrees_with_portable());
+    sound.unwrap_or(portable::KERNEL)
+});
 
 /// One instruction set's code. Each module hands out its own only after checking the processor.
 #[derive(Clone, Copy)]
@@ -133,6 +138,19 @@ struct Kernel {
 type RunTile = fn(&Tile, &[&[u8]], &mut [&mut [u8]], Range<usize>);
 
 impl Kernel {
+    /// Shares are signed after they are encoded, so a processor or emulator that gets an
+    /// instruction wrong would lose data without a sign.
+    fn agrees_with_portable(self) -> bool {
+        let product = Product::new(1, 2, &[0x53, 0xCA]);
+        let bytes: [u8; 257] = std::array::from_fn(|i| i as u8);
+        let run = |kernel| {
+            let mut sum = [0; 256];
+            product.apply_with(kernel, &[&bytes[..256], &bytes[1..]], &mut [&mut sum]);
+            sum
+        };
+        run(self) == run(portable::KERNEL)
+    }
+
     /// The kernels that this processor can run, fastest first.
     fn supported() -> Vec<Self> {
         let candidates = [

@@ -215,3 +215,17 @@ fn a_missing_input_is_refused() {
 fn unequal_lengths_are_refused() {
     Product::new(1, 1, &[2]).apply(&[&[1]], &mut [&mut [0, 0]]);
 }
+
+#[test]
+fn a_kernel_that_computes_wrongly_is_passed_over() {
+    let idle = Kernel {
+        name: "idle",
+        run: |_, _, _, _| {},
+    };
+    assert!(!idle.agrees_with_portable());
+    assert!(
+        Kernel::supported()
+            .into_iter()
+            .all(Kernel::agrees_with_portable)
+    );
+}
