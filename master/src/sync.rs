@@ -146,6 +146,9 @@ impl Active {
         let Err(error) = self.compare(link, probe, patience).await else {
             return Ok(());
         };
+        if self.tasks.is_stopped() {
+            return Err(error);
+        }
         lock(&self.health).note_down(&link.name, &error);
         if error.kind() == ErrorKind::Conflict {
             // Only a signed commit can depose this master, not a node's word.
