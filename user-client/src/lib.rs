@@ -189,6 +189,7 @@ impl Client {
 
     async fn fetch(&self, name: &str, version: Option<u64>) -> Result<Secret> {
         let name = &SecretName::parse(name)?.into_string();
+        let mut guess = None;
         if let Some(view) = self.heads.known() {
             // Nodes say with every read what their newest commit is, so one round trip can do.
             let reader = Reader::new(&self.heads.nodes);
@@ -198,18 +199,27 @@ impl Client {
                     .await
                     .ok()
                     .filter(|found| found.entry.size <= SPECULATIVE_BYTES)?;
-                found.read(&reader).await.ok()
+                Some((found.read(&reader).await.ok()?, found))
             };
-            if let Ok(Some(secret)) =
+            if let Ok(Some((secret, found))) =
                 tokio::time::timeout(self.heads.nodes.timing.straggler, read).await
-                && self.heads.is_confirmed(&view, &reader)
             {
-                self.report(&reader);
-                return Ok(secret);
+                if self.heads.is_confirmed(&view, &reader) {
+                    self.report(&reader);
+                    return Ok(secret);
+                }
+                // If a node failed, the read is repeated so that the report names it.
+                guess = reader.faults().is_empty().then_some((secret, found));
             }
         }
+        let guess = &guess;
         let read = |view: Arc<View>, reader| async move {
-            view.find(&reader, name, version).await?.read(&reader).await
+            let found = view.find(&reader, name, version).await?;
+            match guess {
+                // The newer commit was about something else, and placements never change.
+                Some((secret, old)) if old.is_same(&found) => Ok(secret.clone()),
+                _ => found.read(&reader).await,
+            }
         };
         let (secret, reader) = self.consistently(read).await?;
         self.report(&reader);

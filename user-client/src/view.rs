@@ -66,6 +66,12 @@ pub fn absent(name: &str) -> Error {
 }
 
 impl Found {
+    /// Whether both are one event in one placement.
+    pub fn is_same(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.index, &other.index)
+            && (&self.entry.name, self.entry.turn) == (&other.entry.name, other.entry.turn)
+    }
+
     pub async fn read(&self, reader: &Reader) -> Result<Secret> {
         let value = reader
             .read(&[(self.index.payload.clone(), self.entry.range())])
