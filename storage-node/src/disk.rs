@@ -44,3 +44,21 @@ pub(crate) fn is_full(error: &io::Error) -> bool {
         io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded
     )
 }
+
+/// Has the disk work while more arrives, so that the final fsync is short.
+#[cfg(target_os = "linux")]
+pub fn start_writeback(file: &File, offset: u64, bytes: u64) {
+    // On dirty pages this advice starts their writing, and they stay cached.
+    if bytes >= 128 * 1024 {
+        rustix::fs::fadvise(
+            file,
+            offset,
+            std::num::NonZeroU64::new(bytes),
+            rustix::fs::Advice::DontNeed,
+        )
+        .ok();
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+pub fn start_writeback(_: &File, _: u64, _: u64) {}

@@ -63,6 +63,14 @@ impl ShareFile {
 }
 
 fn read(file: &File, extents: &[Range<u64>], speed: Speed) -> io::Result<Bytes> {
+    if let ([extent], Speed::Blocking) = (extents, speed) {
+        // Most large reads are whole at the first try, and so need no buffer of zeros.
+        let mut bytes = Vec::with_capacity(span(extent));
+        let room = rustix::buffer::spare_capacity(&mut bytes);
+        if rustix::io::pread(file, room, extent.start) == Ok(span(extent)) {
+            return Ok(bytes.into());
+        }
+    }
     let mut bytes = vec![0; extents.iter().map(span).sum()];
     let mut rest = &mut bytes[..];
     for extent in extents {

@@ -1,6 +1,6 @@
 //! The data folder: share files by state, under the newest commit. Every method blocks.
 
-use crate::disk::{Disk, is_full};
+use crate::disk::{Disk, is_full, start_writeback};
 use crate::records::{RecordFiles, Records};
 use crate::share::{ShareFile, Speed};
 use dmuss_proto::folder::{DataFolder, create_private_dir};
@@ -374,21 +374,3 @@ impl Drop for Staging {
         }
     }
 }
-
-/// Has the disk work while more arrives, so that the final fsync is short.
-#[cfg(target_os = "linux")]
-fn start_writeback(file: &File, offset: u64, bytes: u64) {
-    // On dirty pages this advice starts their writing, and they stay cached.
-    if bytes >= 128 * 1024 {
-        rustix::fs::fadvise(
-            file,
-            offset,
-            std::num::NonZeroU64::new(bytes),
-            rustix::fs::Advice::DontNeed,
-        )
-        .ok();
-    }
-}
-
-#[cfg(not(target_os = "linux"))]
-fn start_writeback(_: &File, _: u64, _: u64) {}
