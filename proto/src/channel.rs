@@ -3,7 +3,7 @@
 use crate::certificate::{Certificate, Principal, Role};
 use crate::identity::Identity;
 use crate::v1::{admin_client::AdminClient, node_client::NodeClient};
-use crate::{lock, tls};
+use crate::{lock, socket::Socket, tls};
 use dmuss_input::limits;
 use futures_util::future::{BoxFuture, FutureExt, Shared};
 use hyper::client::conn::http2::{Builder, SendRequest};
@@ -119,19 +119,17 @@ impl Target {
         let tcp = TcpStream::connect(&self.address)
             .await
             .map_err(|e| self.unreachable(&e))?;
-        tcp.set_nodelay(true).ok();
         let unused_host = std::net::Ipv4Addr::UNSPECIFIED.into();
         let connector = tokio_rustls::TlsConnector::from(credentials.client.clone());
-        let mut stream =
-            connector
-                .connect(unused_host, tcp)
-                .await
-                .map_err(|error| match tls_error(&error) {
-                    Some(cause) => {
-                        Status::unauthenticated(format!("{} is not trusted: {cause}", self.address))
-                    }
-                    None => self.unreachable(&error),
-                })?;
+        let mut stream = connector
+            .connect(unused_host, Socket::new(tcp))
+            .await
+            .map_err(|error| match tls_error(&error) {
+                Some(cause) => {
+                    Status::unauthenticated(format!("{} is not trusted: {cause}", self.address))
+                }
+                None => self.unreachable(&error),
+            })?;
         stream
             .get_mut()
             .1

@@ -29,6 +29,8 @@ pub mod secrecy;
 #[doc(hidden)]
 pub mod server;
 #[doc(hidden)]
+pub mod socket;
+#[doc(hidden)]
 pub mod timing;
 #[doc(hidden)]
 pub mod tls;

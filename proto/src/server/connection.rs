@@ -2,7 +2,7 @@
 
 use super::{Gate, Server, Tasks, call};
 use crate::certificate::{Certificate, Principal, Role};
-use crate::{lock, tls};
+use crate::{lock, socket::Socket, tls};
 use dmuss_input::limits;
 use hyper::server::conn::http2::Builder;
 use hyper_util::rt::{TokioIo, TokioTimer};
@@ -80,10 +80,9 @@ impl<G: Gate> Acceptor<G> {
         }
     }
 
-    async fn handshake(&self, tcp: TcpStream) -> Option<(TlsStream<TcpStream>, Certificate)> {
-        tcp.set_nodelay(true).ok();
+    async fn handshake(&self, tcp: TcpStream) -> Option<(TlsStream<Socket>, Certificate)> {
         let acceptor = TlsAcceptor::from(self.server.identity.credentials().server.clone());
-        match acceptor.accept(tcp).into_fallible().await {
+        match acceptor.accept(Socket::new(tcp)).into_fallible().await {
             Ok(mut stream) => {
                 stream
                     .get_mut()
@@ -127,7 +126,7 @@ impl<G: Gate> Acceptor<G> {
         quota
     }
 
-    async fn serve(&self, stream: TlsStream<TcpStream>, peer: Certificate) {
+    async fn serve(&self, stream: TlsStream<Socket>, peer: Certificate) {
         let quota = self.quota(&peer.principal);
         let Ok(_counted) = quota.connections.try_acquire() else {
             return self.complain(&format_args!("{} has too many connections", peer.principal));
