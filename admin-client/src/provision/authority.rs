@@ -38,13 +38,18 @@ fn failed(error: rcgen::Error) -> Error {
     Error::bad_input(format!("cannot issue a certificate: {error}"))
 }
 
+/// P-256 makes a handshake several times cheaper than P-384, and every gRPC library takes it.
+fn fresh_key() -> Result<KeyPair> {
+    KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).map_err(failed)
+}
+
 pub fn write_key(path: &Path, key: &KeyPair) -> Result<()> {
     write_private(path, Zeroizing::new(key.serialize_pem()).as_bytes())
 }
 
 impl Authority {
     pub fn create(cluster: &str, folder: &Path) -> Result<Self> {
-        let key = KeyPair::generate().map_err(failed)?;
+        let key = fresh_key()?;
         let mut params = params(
             &format!("dmuss CA of {cluster}"),
             SystemTime::now() + CA_LIFETIME,
@@ -83,7 +88,7 @@ impl Authority {
 
     /// Writes a fresh key and its certificate, and `ca.pem` if the folder has none.
     pub fn issue(&self, principal: &Principal, expires: SystemTime, folder: &Path) -> Result<()> {
-        let key = KeyPair::generate().map_err(failed)?;
+        let key = fresh_key()?;
         let mut params = params(&principal.to_string(), expires);
         params.subject_alt_names = vec![SanType::URI(principal.uri().try_into().map_err(failed)?)];
         params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
