@@ -19,8 +19,6 @@ pub struct Nodes {
     pub identity: Arc<Identity>,
     pub timing: Timing,
     links: Mutex<BTreeMap<String, Arc<Link>>>,
-    /// A moving average of the time to the first answer of a large read, which no slow node can raise.
-    pub(crate) usual_time: Mutex<Duration>,
 }
 
 impl Nodes {
@@ -29,7 +27,6 @@ impl Nodes {
             identity,
             timing,
             links: Mutex::default(),
-            usual_time: Mutex::default(),
         })
     }
 

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use dmuss_proto::format::share::CHUNK_BYTES;
 use dmuss_proto::secrecy::Plain;
 use dmuss_proto::v1::{ChunkRange, Piece, ReadRequest};
-use dmuss_proto::{Error, Result, blocking, lock};
+use dmuss_proto::{Error, Result, blocking};
 use futures_util::future::{BoxFuture, FutureExt};
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use std::collections::{BTreeMap, BTreeSet};
@@ -59,9 +59,16 @@ pub(crate) async fn run(reader: &Reader, windows: Vec<Window>) -> Result<Vec<Pla
     round.ask(|window| first_choice(reader, window, eager));
 
     let deadline = started + nodes.timing.call;
-    let hedge_delay = nodes.timing.hedge + 3 * *lock(&nodes.usual_time);
-    let mut hedge_at = Some(started + hedge_delay.min(nodes.timing.call / 4));
-    let mut first_reply = None;
+    // A node lags when it is well behind another. While none has answered, the read is just large.
+    let alone = round.asks.len() == 1;
+    let mut hedge_at = Some(
+        started
+            + if alone {
+                nodes.timing.hedge
+            } else {
+                nodes.timing.call / 4
+            },
+    );
     while !round.is_solved() {
         let flawless = match timeout_at(
             hedge_at.unwrap_or(deadline).min(deadline),
@@ -70,7 +77,8 @@ pub(crate) async fn run(reader: &Reader, windows: Vec<Window>) -> Result<Vec<Pla
         .await
         {
             Ok(Some(reply)) => {
-                first_reply.get_or_insert_with(|| started.elapsed());
+                let lagging = Instant::now() + nodes.timing.hedge + started.elapsed();
+                hedge_at = hedge_at.map(|at| at.min(lagging));
                 round.receive(reply)
             }
             _ if hedge_at.is_some() => false,
@@ -101,8 +109,6 @@ pub(crate) async fn run(reader: &Reader, windows: Vec<Window>) -> Result<Vec<Pla
         // A node that was asked late, and lost the race, did nothing wrong.
         let overtaken = round.asks.iter().rposition(Option::is_none).unwrap_or(0);
         round.blame_pending(overtaken, "is slow to answer");
-        let mut usual = lock(&nodes.usual_time);
-        *usual = (*usual * 7 + first_reply.unwrap_or_default()) / 8;
     }
 
     let Round {
