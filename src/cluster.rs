@@ -2,8 +2,8 @@
 
 use crate::admin::{self, ApplyOptions, Outcome, provision};
 use crate::{ports::Ports, user};
+use dmuss_daemon::{Daemon, bind};
 use dmuss_input::Topology;
-use dmuss_proto::server::{Daemon, bind};
 use dmuss_proto::{Error, Result, config::Config, timing::Timing};
 use std::collections::BTreeMap;
 use std::net::TcpListener;

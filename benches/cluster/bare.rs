@@ -172,7 +172,7 @@ async fn get(folder: &Path, bytes: u64, nodes: &[&str]) -> Result {
 
 fn serve(folder: &Path) -> Result {
     let identity = Identity::open(folder, &[Role::Master, Role::Node])?;
-    let listener = dmuss_proto::server::bind(identity.config.listen.as_deref().unwrap_or(""))?;
+    let listener = dmuss_daemon::bind(identity.config.listen.as_deref().unwrap_or(""))?;
     listener.set_nonblocking(true)?;
     println!();
     std::thread::spawn(|| {

@@ -38,7 +38,7 @@ impl Daemons {
             if let Some(delay) = delay {
                 let behind = daemons.ports.address(&identity)?;
                 command.arg("--listen").arg(behind.to_string());
-                let listener = dmuss_proto::server::bind(&address)?;
+                let listener = dmuss_daemon::bind(&address)?;
                 let relay = relay::serve(listener, behind, delay);
                 daemons.relays.spawn_on(relay, bench.runtime.handle());
             }

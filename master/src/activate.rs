@@ -7,11 +7,11 @@ use crate::commit::{COMMIT_ROW, REFRESHED_ROW, ROSTER_ROW};
 use crate::names::{Names, Receipts};
 use crate::placed::Placed;
 use crate::quorum::{self, Failures};
+use dmuss_daemon::{Gate, Tasks};
 use dmuss_fetch::{Nodes, Reader};
 use dmuss_input::{Topology, limits::MAX_LINEAGE};
 use dmuss_proto::format::records::{Commit, Listing, Roster};
 use dmuss_proto::format::signing::Signer;
-use dmuss_proto::server::{Gate, Tasks};
 use dmuss_proto::v1::{self, HeadRequest, Signed, Stamp};
 use dmuss_proto::{
     Error, ErrorKind, Result, blocking, folder::DataFolder, identity::Identity, lock,

@@ -3,10 +3,10 @@
 use crate::active::{Active, Turn};
 use crate::cluster::Rules;
 use crate::names::{Draft, RequestId};
+use dmuss_daemon::Call;
 use dmuss_input::{SecretName, check_identifier, format_size, limits};
 use dmuss_proto::certificate::Role;
 use dmuss_proto::format::{digest, index::Entry};
-use dmuss_proto::server::Call;
 use dmuss_proto::v1::{Action, Change};
 use dmuss_proto::{Error, Result, lock};
 use std::{collections::BTreeSet, sync::Arc};

@@ -31,15 +31,18 @@ mod sync;
 mod upload;
 mod write;
 
-pub use dmuss_proto::{Error, ErrorKind, server::Daemon};
+pub use dmuss_daemon::Daemon;
+pub use dmuss_proto::{Error, ErrorKind};
 
 use catalog::{Catalog, Location};
+use dmuss_daemon::AuditLog;
+use dmuss_daemon::metrics::Metrics;
+use dmuss_daemon::{Server, Tasks};
 use dmuss_input::limits::MAX_MESSAGE_BYTES;
 use dmuss_proto::format::signing::{KEY_FILE, Signer};
-use dmuss_proto::server::{Server, Tasks};
+use dmuss_proto::timing::Timing;
 use dmuss_proto::v1::admin_server::AdminServer;
-use dmuss_proto::{audit::AuditLog, certificate::Role, folder::DataFolder, identity::Identity};
-use dmuss_proto::{metrics::Metrics, timing::Timing};
+use dmuss_proto::{certificate::Role, folder::DataFolder, identity::Identity};
 use std::{net::TcpListener, path::Path, sync::Arc};
 
 /// What a master can be given beyond its identity folder.

@@ -2,9 +2,9 @@
 
 use crate::activate::Master;
 use crate::active::{Active, State};
+use dmuss_daemon::metrics::{Levels, Metrics};
 use dmuss_input::limits::{MAX_LISTED_BYTES, MAX_LISTED_NAMES};
 use dmuss_proto::certificate::{earliest_expiry, expiry_warning};
-use dmuss_proto::metrics::{Levels, Metrics};
 use dmuss_proto::v1::{NodeStatus, Phase, StatusResponse, UserStatus};
 use dmuss_proto::{blocking, lock};
 use std::collections::{HashMap, HashSet};

@@ -9,8 +9,6 @@ mod error;
 pub use error::{Error, ErrorKind};
 
 #[doc(hidden)]
-pub mod audit;
-#[doc(hidden)]
 pub mod certificate;
 #[doc(hidden)]
 pub mod channel;
@@ -23,11 +21,7 @@ pub mod format;
 #[doc(hidden)]
 pub mod identity;
 #[doc(hidden)]
-pub mod metrics;
-#[doc(hidden)]
 pub mod secrecy;
-#[doc(hidden)]
-pub mod server;
 #[doc(hidden)]
 pub mod socket;
 #[doc(hidden)]

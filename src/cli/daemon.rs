@@ -1,8 +1,8 @@
 //! `master`, `node` and `health`: one daemon in the foreground.
 
 use super::args::{DaemonArgs, LogArgs, LogFormat};
+use dmuss_daemon::{Daemon, bind};
 use dmuss_proto::certificate::Role;
-use dmuss_proto::server::{Daemon, bind};
 use dmuss_proto::{Error, Result, channel::Channel, config::Config, identity::Identity};
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener};
 use std::{path::Path, time::Duration};

@@ -1,8 +1,8 @@
 //! Who may call what on a node.
 
 use crate::store::Store;
+use dmuss_daemon::{Audit, Gate, INTROSPECT, Method};
 use dmuss_proto::certificate::{Principal, Role};
-use dmuss_proto::server::{Audit, Gate, INTROSPECT, Method};
 use tonic::Status;
 
 impl Gate for Store {

@@ -18,14 +18,14 @@ mod service;
 mod share;
 mod store;
 
-pub use dmuss_proto::{Error, ErrorKind, server::Daemon};
+pub use dmuss_daemon::Daemon;
+pub use dmuss_proto::{Error, ErrorKind};
 
+use dmuss_daemon::{AuditLog, metrics::Metrics};
+use dmuss_daemon::{Server, Tasks};
 use dmuss_input::limits::MAX_MESSAGE_BYTES;
-use dmuss_proto::server::{Server, Tasks};
 use dmuss_proto::v1::node_server::NodeServer;
-use dmuss_proto::{
-    audit::AuditLog, certificate::Role, identity::Identity, metrics::Metrics, timing::Timing,
-};
+use dmuss_proto::{certificate::Role, identity::Identity, timing::Timing};
 use std::{net::TcpListener, path::Path, sync::Arc};
 
 /// What a node can be given beyond its identity folder.

@@ -3,10 +3,11 @@
 use crate::records::RecordFiles;
 use crate::share::{ShareFile, Speed};
 use crate::store::Store;
+use dmuss_daemon::Tasks;
 use dmuss_input::limits::SCRUB_BYTES_PER_SECOND;
 use dmuss_proto::format::share::{CHUNK_BYTES, GROUP_BYTES};
 use dmuss_proto::format::{PlacementId, digest};
-use dmuss_proto::{Error, Result, server::Tasks, timing::Timing, v1::ShareState};
+use dmuss_proto::{Error, Result, timing::Timing, v1::ShareState};
 use std::{sync::Arc, time::Duration};
 use tokio::time::{Instant, sleep};
 

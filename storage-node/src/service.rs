@@ -4,11 +4,11 @@ use crate::records::Records;
 use crate::share::Speed;
 use crate::{scrub, store::Store};
 use bytes::Bytes;
+use dmuss_daemon::{Call, Tasks};
 use dmuss_input::limits::{
     MAX_HEAD_LAYOUT_BYTES, MAX_READ_BYTES, MAX_READ_RANGES, STAGE_IDLE_TIME,
 };
 use dmuss_proto::format::{PlacementId, share::CHUNK_BYTES};
-use dmuss_proto::server::{Call, Tasks};
 use dmuss_proto::v1::{self, node_server::Node};
 use dmuss_proto::{Error, Result, timing::Timing};
 use std::collections::HashSet;

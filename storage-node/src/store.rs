@@ -3,10 +3,10 @@
 use crate::disk::{Disk, is_full, start_writeback};
 use crate::records::{RecordFiles, Records};
 use crate::share::{ShareFile, Speed};
+use dmuss_daemon::metrics::{Level, Metrics};
 use dmuss_proto::folder::{DataFolder, create_private_dir};
 use dmuss_proto::format::PlacementId;
 use dmuss_proto::format::records::{Commit, Roster};
-use dmuss_proto::metrics::{Level, Metrics};
 use dmuss_proto::v1::{self, ShareState, Signed};
 use dmuss_proto::{Error, ErrorKind, Result, identity::Identity, lock};
 use std::fs::{self, File};

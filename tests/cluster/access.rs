@@ -3,7 +3,8 @@
 use crate::support::*;
 use dmuss::admin::{Client, provision};
 use dmuss::{ErrorKind, PAPER_EXAMPLE};
-use dmuss_proto::{channel::Channel, server::bind, tls::Credentials};
+use dmuss_daemon::bind;
+use dmuss_proto::{channel::Channel, tls::Credentials};
 use rustls::{AlertDescription, ClientConfig, NamedGroup};
 use std::time::{Duration, SystemTime};
 use std::{fs, sync::Arc};

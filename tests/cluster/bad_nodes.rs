@@ -2,7 +2,8 @@
 
 use crate::support::*;
 use dmuss::{Cluster, ErrorKind, PAPER_EXAMPLE, RESILIENT};
-use dmuss_proto::{server::bind, timing::Timing};
+use dmuss_daemon::bind;
+use dmuss_proto::timing::Timing;
 use std::{fs, net::TcpListener, time::Duration};
 
 const ALICE: [&str; 4] = ["n1", "n6", "n7", "n8"];

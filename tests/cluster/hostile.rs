@@ -2,11 +2,12 @@
 
 use crate::support::*;
 use dmuss::{Cluster, RESILIENT};
+use dmuss_daemon::AuditLog;
+use dmuss_daemon::{Audit, Daemon, Gate, Method, Server, Tasks, bind};
 use dmuss_input::limits::{MAX_MESSAGE_BYTES, MAX_READ_RANGES, MAX_STREAMS};
 use dmuss_proto::certificate::Principal;
-use dmuss_proto::server::{Audit, Daemon, Gate, Method, Server, Tasks, bind};
+use dmuss_proto::identity::Identity;
 use dmuss_proto::v1::{self, node_server::Node, node_server::NodeServer};
-use dmuss_proto::{audit::AuditLog, identity::Identity};
 use futures_util::future::join_all;
 use std::sync::Arc;
 use tokio::io::AsyncWriteExt;

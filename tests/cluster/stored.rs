@@ -6,7 +6,8 @@
 use crate::support::*;
 use dmuss::admin::{Batch, provision};
 use dmuss::{ErrorKind, PAPER_EXAMPLE, RESILIENT, admin, ports::Ports, user};
-use dmuss_proto::{config::Config, server::bind};
+use dmuss_daemon::bind;
+use dmuss_proto::config::Config;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 use std::{collections::BTreeMap, fs};

@@ -6,7 +6,7 @@ use crate::files;
 use crate::proxy::Proxy;
 use dmuss::admin::{self, RepairOptions, provision};
 use dmuss::{ports::Ports, user};
-use dmuss_proto::server::{Daemon, bind};
+use dmuss_daemon::{Daemon, bind};
 use dmuss_proto::{config::Config, lock, timing::Timing};
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;

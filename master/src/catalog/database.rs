@@ -1,8 +1,9 @@
 //! SQLite and PostgreSQL behind two calls that take the same SQL.
 
+use dmuss_daemon::Tasks;
 use dmuss_input::limits::CALL_TIME;
 use dmuss_proto::folder::{DataFolder, private_file};
-use dmuss_proto::{Error, ErrorKind, Result, lock, server::Tasks};
+use dmuss_proto::{Error, ErrorKind, Result, lock};
 use rusqlite::ErrorCode;
 use std::path::Path;
 use std::sync::{Arc, Mutex};

@@ -9,7 +9,8 @@ mod database;
 pub use database::Location;
 
 use database::{Database, Statement};
-use dmuss_proto::{Error, ErrorKind, Result, server::Tasks};
+use dmuss_daemon::Tasks;
+use dmuss_proto::{Error, ErrorKind, Result};
 use std::{collections::BTreeMap, time::Duration};
 use tokio::time::{Instant, sleep};
 

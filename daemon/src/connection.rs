@@ -1,55 +1,36 @@
-//! Accepting connections, and sharing them fairly between identities.
+//! Accepting connections, and serving each until it is idle or the daemon drains.
 
-use super::{Gate, Server, Tasks, call};
-use crate::certificate::{Certificate, Principal, Role};
-use crate::{lock, socket::Socket, tls};
+use crate::call::{self, Context};
+use crate::{gate::Gate, listener::accept, quota::Quotas, tasks::Tasks};
 use dmuss_input::limits;
+use dmuss_proto::certificate::{Certificate, Role};
+use dmuss_proto::{lock, socket::Socket, tls};
 use hyper::server::conn::http2::Builder;
 use hyper_util::rt::{TokioIo, TokioTimer};
-use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, Weak};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 use tokio_rustls::{TlsAcceptor, server::TlsStream};
 
-/// What all connections of one identity share.
-pub(super) struct Quota {
-    connections: Semaphore,
-    waiting: Semaphore,
-    calls: Arc<Semaphore>,
-}
-
-impl Quota {
-    /// Waits until the identity may make another call. `None` if too many wait already.
-    pub async fn turn(&self) -> Option<OwnedSemaphorePermit> {
-        let _waiting = self.waiting.try_acquire().ok()?;
-        self.calls.clone().acquire_owned().await.ok()
-    }
-}
-
 struct Acceptor<G> {
-    server: Arc<Server<G>>,
+    server: Arc<Context<G>>,
     tasks: Tasks,
-    quotas: Mutex<HashMap<Principal, Weak<Quota>>>,
+    quotas: Quotas,
     last_complaint: Mutex<Option<Instant>>,
 }
 
-pub(super) async fn accept_all<G: Gate>(server: Server<G>, listener: TcpListener, tasks: Tasks) {
+pub(crate) async fn accept_all<G: Gate>(server: Context<G>, listener: TcpListener, tasks: Tasks) {
     let acceptor = Arc::new(Acceptor {
         server: Arc::new(server),
         tasks: tasks.clone(),
-        quotas: Mutex::default(),
+        quotas: Quotas::default(),
         last_complaint: Mutex::default(),
     });
     let handshakes = Arc::new(Semaphore::new(limits::MAX_HANDSHAKES));
-    while let Some(tcp) = tasks
-        .draining
-        .run_until_cancelled(super::accept(&listener))
-        .await
-    {
+    while let Some(tcp) = tasks.draining.run_until_cancelled(accept(&listener)).await {
         let room = tasks.connections.len() < limits::MAX_CONNECTIONS;
         let (true, Ok(permit)) = (room, handshakes.clone().try_acquire_owned()) else {
             acceptor.complain(&"too many connections");
@@ -108,26 +89,8 @@ impl<G: Gate> Acceptor<G> {
         }
     }
 
-    fn quota(&self, who: &Principal) -> Arc<Quota> {
-        let mut quotas = lock(&self.quotas);
-        if let Some(quota) = quotas.get(who).and_then(Weak::upgrade) {
-            return quota;
-        }
-        let calls = match who.role {
-            Role::User | Role::Node => limits::MAX_USER_CALLS,
-            Role::Master | Role::Admin | Role::Writer => limits::MAX_WRITER_CALLS,
-        };
-        let quota = Arc::new(Quota {
-            connections: Semaphore::new(limits::MAX_IDENTITY_CONNECTIONS),
-            waiting: Semaphore::new(limits::MAX_WAITING_CALLS),
-            calls: Arc::new(Semaphore::new(calls)),
-        });
-        quotas.insert(who.clone(), Arc::downgrade(&quota));
-        quota
-    }
-
     async fn serve(&self, stream: TlsStream<Socket>, peer: Certificate) {
-        let quota = self.quota(&peer.principal);
+        let quota = self.quotas.of(&peer.principal);
         let Ok(_counted) = quota.connections.try_acquire() else {
             return self.complain(&format_args!("{} has too many connections", peer.principal));
         };

@@ -1,8 +1,7 @@
 //! The life of a daemon's tasks: running, draining, stopped.
 
-use crate::{Error, ErrorKind, Result};
 use dmuss_input::limits::DRAIN_TIME;
-use std::net::{SocketAddr, TcpListener, ToSocketAddrs};
+use std::net::SocketAddr;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 /// Spawns tasks that end with their daemon.
@@ -10,8 +9,8 @@ use tokio_util::{sync::CancellationToken, task::TaskTracker};
 pub struct Tasks {
     all: TaskTracker,
     stopped: CancellationToken,
-    pub(super) connections: TaskTracker,
-    pub(super) draining: CancellationToken,
+    pub(crate) connections: TaskTracker,
+    pub(crate) draining: CancellationToken,
 }
 
 impl Tasks {
@@ -29,7 +28,7 @@ impl Tasks {
         F: FnOnce() -> T + Send + 'static,
     {
         let running = self.all.token();
-        crate::blocking(move || {
+        dmuss_proto::blocking(move || {
             let _running = running;
             work()
         })
@@ -102,20 +101,4 @@ impl Drop for Daemon {
     fn drop(&mut self) {
         self.tasks.stop();
     }
-}
-
-/// Listens with a backlog that takes a crowd of readers arriving at once.
-pub fn bind(address: &str) -> Result<TcpListener> {
-    let listen = || {
-        let listener = TcpListener::bind(&address.to_socket_addrs()?.collect::<Vec<_>>()[..])?;
-        rustix::net::listen(&listener, dmuss_input::limits::MAX_HANDSHAKES as i32)?;
-        std::io::Result::Ok(listener)
-    };
-    listen().map_err(|cause| {
-        let remedy = "stop what uses that address, or give another with --listen";
-        Error::new(
-            ErrorKind::Io,
-            format!("cannot listen on {address}: {cause}; {remedy}"),
-        )
-    })
 }

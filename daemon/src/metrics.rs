@@ -1,8 +1,9 @@
 //! Prometheus metrics. Labels hold methods, outcomes and node names, never a secret's name.
 
-use crate::lock;
+use crate::listener::accept;
 use bytes::Bytes;
 use dmuss_input::limits::{HANDSHAKE_TIME, MAX_METRICS_CONNECTIONS};
+use dmuss_proto::lock;
 use http_body_util::Full;
 use hyper_util::rt::TokioIo;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
@@ -113,7 +114,7 @@ impl Metrics {
     pub(crate) async fn serve(self: Arc<Self>, listener: TcpListener) {
         let mut connections = JoinSet::new();
         loop {
-            let tcp = crate::server::accept(&listener).await;
+            let tcp = accept(&listener).await;
             while connections.try_join_next().is_some() {}
             if connections.len() >= MAX_METRICS_CONNECTIONS {
                 continue;

@@ -1,11 +1,11 @@
 //! The audit log: one JSON line for each call, saying who did what, when, and how it ended.
 
-use crate::certificate::Principal;
-use crate::folder::private_file;
-use crate::{Error, Result, lock};
 use dmuss_input::limits::{
     AUDIT_BURST_LINES, AUDIT_FILE_BYTES, AUDIT_LINE_BYTES, AUDIT_LINES_PER_SECOND, AUDIT_OLD_FILES,
 };
+use dmuss_proto::certificate::Principal;
+use dmuss_proto::folder::private_file;
+use dmuss_proto::{Error, Result, lock};
 use serde::Serialize;
 use std::collections::HashMap;
 use std::fs::{self, File};
@@ -144,7 +144,7 @@ impl AuditLog {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::certificate::Role;
+    use dmuss_proto::certificate::Role;
 
     #[test]
     fn long_refusals_cannot_push_the_history_out() {

@@ -1,22 +1,31 @@
 //! One call, from its authorization to its line in the audit log.
 
-use super::connection::Quota;
-use super::{Audit, Gate, INTROSPECT, Method, Server};
-use crate::audit::Event;
-use crate::certificate::{Certificate, Principal, Role};
-use crate::{channel::REQUEST_ID, lock};
+use crate::audit::{AuditLog, Event};
+use crate::gate::{Audit, Gate, INTROSPECT, Method};
+use crate::{metrics::Metrics, quota::Quota};
 use bytes::Bytes;
 use dmuss_input::limits;
+use dmuss_proto::certificate::{Certificate, Principal, Role};
+use dmuss_proto::{channel::REQUEST_ID, identity::Identity, lock};
 use http_body::Frame;
 use http_body_util::{BodyExt, Limited};
 use std::pin::Pin;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
-use std::task::{Context, Poll, ready};
+use std::task::{self, Poll, ready};
 use std::{convert::Infallible, time::Instant};
 use tokio::sync::OwnedSemaphorePermit;
-use tonic::{Code, Status, body::Body};
+use tonic::{Code, Status, body::Body, service::Routes};
 use tower_service::Service;
+
+/// What all calls of one daemon share.
+pub(crate) struct Context<G> {
+    pub identity: Arc<Identity>,
+    pub gate: Arc<G>,
+    pub routes: Routes,
+    pub metrics: Arc<Metrics>,
+    pub audit: AuditLog,
+}
 
 /// What a method's handler knows of its call.
 pub struct Call {
@@ -67,8 +76,8 @@ fn method<G: Gate>(path: &str) -> Option<&'static Method> {
         .find(|method| service == G::SERVICE && method.name == name)
 }
 
-pub(super) async fn handle<G: Gate>(
-    server: Arc<Server<G>>,
+pub(crate) async fn handle<G: Gate>(
+    server: Arc<Context<G>>,
     peer: Arc<Certificate>,
     quota: Arc<Quota>,
     request: http::Request<hyper::body::Incoming>,
@@ -113,7 +122,7 @@ pub(super) async fn handle<G: Gate>(
 }
 
 async fn serve<G: Gate>(
-    server: &Server<G>,
+    server: &Context<G>,
     method: &Method,
     call: Arc<Call>,
     request: http::Request<hyper::body::Incoming>,
@@ -153,7 +162,7 @@ async fn serve<G: Gate>(
 
 /// Accounts for a call when it is dropped, so a call that the client abandons counts too.
 struct Record<G: Gate> {
-    server: Arc<Server<G>>,
+    server: Arc<Context<G>>,
     call: Arc<Call>,
     method: &'static Method,
     started: Instant,
@@ -207,7 +216,7 @@ impl<G: Gate> Drop for Record<G> {
     }
 }
 
-pub(super) struct Reply<G: Gate> {
+pub(crate) struct Reply<G: Gate> {
     body: Body,
     permit: Arc<Option<OwnedSemaphorePermit>>,
     record: Record<G>,
@@ -232,7 +241,7 @@ impl<G: Gate> http_body::Body for Reply<G> {
 
     fn poll_frame(
         mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
+        cx: &mut task::Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Status>>> {
         let frame = ready!(Pin::new(&mut self.body).poll_frame(cx));
         if let Some(Ok(frame)) = &frame
