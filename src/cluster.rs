@@ -3,12 +3,11 @@
 use crate::admin::{self, ApplyOptions, Outcome, provision};
 use crate::{ports::Ports, user};
 use dmuss_daemon::{Daemon, bind};
-use dmuss_input::Topology;
+use dmuss_input::{Topology, limits};
 use dmuss_proto::{Error, Result, config::Config, timing::Timing};
 use std::collections::BTreeMap;
 use std::net::TcpListener;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
 /// A master and its nodes on the current tokio runtime, with real TLS on free loopback ports and
 /// real files in a temporary folder. Dropping it stops them and removes the folder.
@@ -62,7 +61,10 @@ impl Cluster {
 
     /// Waits, for up to a minute, until every node is up and nothing awaits repair.
     pub async fn wait_healthy(&self) -> Result<()> {
-        let status = self.admin()?.wait_healthy(Duration::from_secs(60)).await?;
+        let status = self
+            .admin()?
+            .wait_healthy(limits::LOCAL_HEALTHY_TIME)
+            .await?;
         if status.healthy {
             return Ok(());
         }

@@ -2,7 +2,7 @@
 
 use crate::masters::Attempt;
 use crate::{Audit, Client, Outcome, Progress, Status};
-use dmuss_input::SecretName;
+use dmuss_input::{SecretName, limits};
 use dmuss_proto::certificate::{Certificate, expiry_warning};
 use dmuss_proto::{Error, ErrorKind, Result, v1};
 use std::{path::Path, time::Duration};
@@ -68,14 +68,14 @@ impl Client {
     /// Waits until the cluster is healthy, and gives the last status seen: check [`Status::healthy`].
     /// It is an error only if no master answered in that time.
     pub async fn wait_healthy(&self, patience: Duration) -> Result<Status> {
-        let deadline = Instant::now() + patience.min(dmuss_input::limits::MAX_DURATION);
+        let deadline = Instant::now() + patience.min(limits::MAX_DURATION);
         let mut last = self.status().await;
         while last.as_ref().map_or_else(
             |error| error.kind() == ErrorKind::NoMaster,
             |status| !status.healthy,
         ) {
             let again = async {
-                sleep(Duration::from_millis(50)).await;
+                sleep(limits::STATUS_POLL_TIME).await;
                 self.status().await
             };
             match timeout_at(deadline, again).await {

@@ -9,7 +9,7 @@ use hyper::server::conn::http2::Builder;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
@@ -51,11 +51,11 @@ pub(crate) async fn accept_all<G: Gate>(server: Context<G>, listener: TcpListene
 }
 
 impl<G: Gate> Acceptor<G> {
-    /// Strangers can cause these, so at most one in ten seconds is logged.
+    /// Strangers can cause these, so few of them are logged.
     fn complain(&self, cause: &dyn std::fmt::Display) {
         self.server.metrics.failed_handshakes.inc();
         let mut last = lock(&self.last_complaint);
-        if last.is_none_or(|last| last.elapsed() > Duration::from_secs(10)) {
+        if last.is_none_or(|last| last.elapsed() > limits::COMPLAINT_TIME) {
             *last = Some(Instant::now());
             tracing::warn!("refused a connection: {cause}");
         }
@@ -78,12 +78,9 @@ impl<G: Gate> Acceptor<G> {
                 self.complain(&error);
                 // Closing with unread bytes resets the connection, and the alert is lost with it.
                 let mut sink = tokio::io::sink();
-                timeout(
-                    Duration::from_millis(500),
-                    tokio::io::copy(&mut tcp, &mut sink),
-                )
-                .await
-                .ok();
+                timeout(limits::TLS_ALERT_TIME, tokio::io::copy(&mut tcp, &mut sink))
+                    .await
+                    .ok();
                 None
             }
         }

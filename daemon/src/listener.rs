@@ -1,8 +1,8 @@
 //! Listening sockets.
 
+use dmuss_input::limits;
 use dmuss_proto::{Error, ErrorKind, Result};
 use std::net::ToSocketAddrs;
-use std::time::Duration;
 use tokio::net::{TcpListener, TcpStream};
 
 /// Listens with a backlog that takes a crowd of readers arriving at once.
@@ -32,7 +32,7 @@ pub(crate) async fn accept(listener: &TcpListener) -> TcpStream {
     loop {
         match listener.accept().await {
             Ok((tcp, _)) => return tcp,
-            Err(_) => tokio::time::sleep(Duration::from_millis(20)).await,
+            Err(_) => tokio::time::sleep(limits::ACCEPT_RETRY_TIME).await,
         }
     }
 }

@@ -3,8 +3,9 @@
 use crate::call::Context;
 use crate::listener::adopt;
 use crate::{audit::AuditLog, connection, gate::Gate, metrics::Metrics, tasks::Tasks};
+use dmuss_input::limits;
 use dmuss_proto::{Error, Result, identity::Identity};
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 use tonic::service::Routes;
 use tonic_health::server::HealthReporter;
 
@@ -46,7 +47,7 @@ impl<G: Gate> Server<G> {
                     metrics
                         .certificate_expiry
                         .set(identity.credentials().certificate.expires_at as f64);
-                    tokio::time::sleep(Duration::from_secs(5)).await;
+                    tokio::time::sleep(limits::EXPIRY_METRIC_TIME).await;
                 }
             });
         }

@@ -1,6 +1,6 @@
 //! Connections to storage nodes, and what is remembered of each between reads.
 
-use dmuss_input::limits::MAX_CACHED_SEALS;
+use dmuss_input::limits::{MAX_CACHED_SEALS, SUSPICION_TIME};
 use dmuss_proto::certificate::Role;
 use dmuss_proto::channel::Channel;
 use dmuss_proto::format::PlacementId;
@@ -9,10 +9,7 @@ use dmuss_proto::format::signing::Verifier;
 use dmuss_proto::{Result, identity::Identity, lock, timing::Timing};
 use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant};
-
-/// How long reads avoid a node that failed, if they can do without it.
-const SUSPICION_TIME: Duration = Duration::from_secs(2);
+use std::time::Instant;
 
 /// The nodes that one identity may read.
 pub struct Nodes {

@@ -192,6 +192,75 @@ pub const DRAIN_TIME: Duration = Duration::from_secs(8);
 /// How long before a certificate expires the warnings begin.
 pub const EXPIRY_WARNING_TIME: Duration = Duration::from_secs(30 * 86_400);
 
+// The waits that fault tests shorten, through `Timing`.
+
+/// How long a read waits for a straggler that it can do without.
+pub const HEDGE_TIME: Duration = Duration::from_millis(40);
+
+/// How long a write waits for a straggler that it can do without.
+pub const STRAGGLER_TIME: Duration = Duration::from_secs(1);
+
+/// How often the master compares each node with the catalog.
+pub const PROBE_TIME: Duration = Duration::from_millis(500);
+
+/// How long replaced shares stay, so that reads in flight can finish.
+pub const LINGER_TIME: Duration = Duration::from_secs(1);
+
+/// The least rest between a node's scrubs.
+pub const SCRUB_TIME: Duration = Duration::from_secs(5);
+
+/// How long a silent master keeps its claim on a shared catalog.
+pub const LEASE_TIME: Duration = Duration::from_secs(4);
+
+// Smaller waits of daemons, clients and commands.
+
+/// Before a daemon accepts again, after an error such as running out of descriptors.
+pub const ACCEPT_RETRY_TIME: Duration = Duration::from_millis(20);
+
+/// Between two log lines about refused connections, which strangers can cause.
+pub const COMPLAINT_TIME: Duration = Duration::from_secs(10);
+
+/// For a refused peer to read why, before its connection is closed.
+pub const TLS_ALERT_TIME: Duration = Duration::from_millis(500);
+
+/// Between two readings of a daemon's certificate for its metrics.
+pub const EXPIRY_METRIC_TIME: Duration = Duration::from_secs(5);
+
+/// Between two questions of `status --wait`.
+pub const STATUS_POLL_TIME: Duration = Duration::from_millis(50);
+
+/// For a daemon to answer `health`.
+pub const HEALTH_TIME: Duration = Duration::from_secs(3);
+
+/// How long a job runs before it gets a progress bar.
+pub const PROGRESS_DELAY_TIME: Duration = Duration::from_millis(100);
+
+/// Between two looks of `up` for daemons that have ended or appeared.
+pub const CHILD_POLL_TIME: Duration = Duration::from_millis(200);
+
+/// For the cluster of a test or of `demo` to become healthy.
+pub const LOCAL_HEALTHY_TIME: Duration = Duration::from_secs(60);
+
+/// A daemon of `up` that ends this soon never started, and takes the others down with it.
+pub const STARTUP_TIME: Duration = Duration::from_secs(1);
+
+/// How long reads avoid a node that failed, if they can do without it.
+pub const SUSPICION_TIME: Duration = Duration::from_secs(2);
+
+/// Twice the longest step of the kernel clock that stamps files.
+pub const CLOCK_TICK: Duration = Duration::from_millis(20);
+
+// Certificates that dmuss issues.
+
+/// How long the CA lasts.
+pub const CA_LIFETIME: Duration = Duration::from_secs(20 * 365 * 86_400);
+
+/// Certificates start this long ago, for hosts whose clocks are behind.
+pub const CLOCK_SKEW: Duration = Duration::from_secs(86_400);
+
+/// How long any other certificate lasts, unless `cert renew` is told otherwise.
+pub const CERTIFICATE_LIFETIME: Duration = Duration::from_secs(730 * 86_400);
+
 // Logs and caches.
 
 /// Bytes in one file of the audit log.

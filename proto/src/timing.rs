@@ -28,15 +28,15 @@ pub struct Timing {
 impl Default for Timing {
     fn default() -> Self {
         Self {
-            hedge: Duration::from_millis(40),
+            hedge: limits::HEDGE_TIME,
             call: limits::CALL_TIME,
             stall: limits::STALL_TIME,
-            straggler: Duration::from_secs(1),
-            probe: Duration::from_millis(500),
-            linger: Duration::from_secs(1),
-            scrub: Duration::from_secs(5),
+            straggler: limits::STRAGGLER_TIME,
+            probe: limits::PROBE_TIME,
+            linger: limits::LINGER_TIME,
+            scrub: limits::SCRUB_TIME,
             failover: limits::FAILOVER_TIME,
-            lease: Duration::from_secs(4),
+            lease: limits::LEASE_TIME,
         }
     }
 }

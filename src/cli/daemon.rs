@@ -2,10 +2,11 @@
 
 use super::args::{DaemonArgs, LogArgs, LogFormat};
 use dmuss_daemon::{Daemon, bind};
+use dmuss_input::limits;
 use dmuss_proto::certificate::Role;
 use dmuss_proto::{Error, Result, channel::Channel, config::Config, identity::Identity};
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener};
-use std::{path::Path, time::Duration};
+use std::path::Path;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::fmt::{format::Writer, time::FormatTime};
@@ -146,7 +147,7 @@ pub async fn health(folder: &Path, listen: Option<String>) -> Result<()> {
         own.role,
         &own.name,
         &address,
-        Duration::from_secs(3),
+        limits::HEALTH_TIME,
     )
     .check_health()
     .await?)

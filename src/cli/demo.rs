@@ -7,7 +7,7 @@ use super::status::against_bound;
 use super::up::Daemons;
 use dmuss::admin::{Batch, provision};
 use dmuss::{admin, ports::Ports, user};
-use dmuss_input::{SecretName, Topology, format_size};
+use dmuss_input::{SecretName, Topology, format_size, limits};
 use dmuss_proto::certificate::Role;
 use dmuss_proto::{
     Error, ErrorKind, Result, channel::Channel, identity::Identity, v1::ReadRequest,
@@ -16,7 +16,7 @@ use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::io::Read;
 use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 /// The paper's users, and the rates at which their sizes fill its nodes evenly.
 const USERS: [(&str, u64); 4] = [("alice", 1), ("bob", 2), ("carol", 2), ("dave", 3)];
@@ -162,7 +162,7 @@ impl Stage {
         )?;
         let bar = Bar::new();
         let admin = admin::Client::open(dir.join("admin"))?.on_progress(bar.follower());
-        admin.wait_healthy(Duration::from_secs(30)).await?;
+        admin.wait_healthy(limits::LOCAL_HEALTHY_TIME).await?;
         show!(
             "   started a master and {} as processes, on mutual TLS",
             counted(topology.nodes.len(), "storage node")
@@ -248,13 +248,7 @@ impl Stage {
             .iter()
             .find(|(name, _)| name == node)
             .map_or("", |(_, address)| address);
-        let channel = Channel::new(
-            &identity,
-            Role::Node,
-            node,
-            address,
-            Duration::from_secs(10),
-        );
+        let channel = Channel::new(&identity, Role::Node, node, address, limits::HANDSHAKE_TIME);
         match channel
             .node()
             .read(ReadRequest::default())

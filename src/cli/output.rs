@@ -1,12 +1,13 @@
 //! Data goes to standard output; messages and progress go to standard error.
 
 use dmuss::admin::Progress;
+use dmuss_input::limits;
 use dmuss_proto::{Error, Result, lock};
 use indicatif::{ProgressBar, ProgressStyle};
 use std::io::{self, IsTerminal, Write};
 use std::os::fd::AsFd;
 use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 /// A line on standard error. Unlike `eprintln!`, it does not panic if that is closed.
 macro_rules! say {
@@ -104,7 +105,7 @@ impl Bar {
     /// `total` is 0 if it is not known.
     pub fn update(&self, step: &str, done: u64, total: u64) {
         let mut state = lock(&self.0);
-        if state.started.elapsed() < Duration::from_millis(100) {
+        if state.started.elapsed() < limits::PROGRESS_DELAY_TIME {
             return;
         }
         if state.step != step {

@@ -4,15 +4,13 @@ use super::args::{LogArgs, LogFormat};
 use super::daemon::interrupted;
 use super::output::{counted, say};
 use dmuss::admin::provision;
+use dmuss_input::limits;
 use dmuss_proto::{Error, ErrorKind, Result};
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
-use std::{process::Stdio, time::Duration};
+use std::process::Stdio;
 use tokio::process::{Child, Command};
 use tokio::time::{Instant, sleep};
-
-/// A daemon that ends this soon never started, and takes the others down with it.
-const STARTUP_TIME: Duration = Duration::from_secs(1);
 
 /// The daemons of one cluster folder. They stop when this is dropped or its process dies.
 pub struct Daemons {
@@ -110,7 +108,7 @@ impl Daemons {
         ] {
             group.iter_mut().for_each(|child| drop(child.stdin.take()));
             for child in &mut group {
-                tokio::time::timeout(2 * dmuss_input::limits::DRAIN_TIME, child.wait())
+                tokio::time::timeout(2 * limits::DRAIN_TIME, child.wait())
                     .await
                     .ok();
             }
@@ -127,10 +125,10 @@ pub async fn run(dir: &Path, log: LogArgs) -> Result<()> {
     );
     let watch = async {
         loop {
-            sleep(Duration::from_millis(200)).await;
+            sleep(limits::CHILD_POLL_TIME).await;
             let ended = daemons.ended();
             if !ended.is_empty()
-                && (started.elapsed() < STARTUP_TIME
+                && (started.elapsed() < limits::STARTUP_TIME
                     || daemons.children.values().all(Option::is_none))
             {
                 return Err(Error::new(ErrorKind::Io, ended.join("; ")));

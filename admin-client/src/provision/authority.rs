@@ -1,5 +1,6 @@
 //! The cluster's certificate authority.
 
+use dmuss_input::limits::{CA_LIFETIME, CLOCK_SKEW};
 use dmuss_proto::certificate::{Principal, Role};
 use dmuss_proto::folder::write_private;
 use dmuss_proto::{Error, Result};
@@ -8,12 +9,8 @@ use rcgen::{
     Issuer, KeyPair, KeyUsagePurpose, SanType,
 };
 use std::path::Path;
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 use zeroize::Zeroizing;
-
-const CA_LIFETIME: Duration = Duration::from_secs(20 * 365 * 86_400);
-/// Certificates start this long ago, for hosts whose clocks are behind.
-const CLOCK_SKEW: Duration = Duration::from_secs(86_400);
 
 pub struct Authority {
     certificate: String,

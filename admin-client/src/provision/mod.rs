@@ -17,7 +17,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
 /// How long new certificates last unless another time is given.
-pub const CERTIFICATE_LIFETIME: Duration = Duration::from_secs(730 * 86_400);
+pub const CERTIFICATE_LIFETIME: Duration = dmuss_input::limits::CERTIFICATE_LIFETIME;
 
 const ENTRIES: [&str; 6] = ["ca", "master", "admin", "nodes", "users", "writers"];
 

@@ -10,10 +10,8 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use rustix::fs::{Mode, OFlags};
 
 use crate::error::shown_path;
+use crate::limits::CLOCK_TICK;
 use crate::{Error, Result, SecretName};
-
-/// Twice the longest step of the kernel clock that stamps files.
-const CLOCK_TICK: Duration = Duration::from_millis(20);
 
 /// A regular file to be stored as one secret. It holds no open descriptor.
 #[derive(Clone, Debug)]
