@@ -17,6 +17,14 @@ const MESSAGE_BYTES: usize = 256 * 1024;
 /// Changes in one message of an upload's list.
 const LIST_COUNT: usize = 1000;
 
+/// Whether an upload's list gives the sizes of its values.
+#[derive(Clone, Copy, PartialEq)]
+enum Sizes {
+    Listed,
+    /// One value, which ends when its stream does.
+    OpenEnded,
+}
+
 impl Client {
     /// Commits a batch. Returns once it is durable and every reader will see it.
     pub async fn write(&self, batch: Batch) -> Result<Receipt> {
@@ -40,7 +48,7 @@ impl Client {
                     items.iter().map(|item| item.change.clone()).collect(),
                     items.clone(),
                 );
-                self.upload(attempt, changes, false, move |pump| {
+                self.upload(attempt, changes, Sizes::Listed, move |pump| {
                     pump.send_wanted(&items)
                 })
             };
@@ -95,7 +103,7 @@ impl Client {
                 let source = lock(&source).take();
                 source.map_or(Ok(()), |source| pump.send_all(source))
             };
-            let answer = self.upload(attempt, vec![change.clone()], true, send);
+            let answer = self.upload(attempt, vec![change.clone()], Sizes::OpenEnded, send);
             async move {
                 answer.await.map_err(|error| match error.kind() {
                     // The first try may yet be committed. After a try that got no answer, an
@@ -125,7 +133,7 @@ impl Client {
         &self,
         mut attempt: Attempt,
         changes: Vec<Change>,
-        open_ended: bool,
+        sizes: Sizes,
         send: impl FnOnce(&mut Pump) -> Result<()> + Send + 'static,
     ) -> Result<Receipt> {
         let (requests, outgoing) = mpsc::channel(2);
@@ -146,7 +154,7 @@ impl Client {
         };
         let header = UploadRequest {
             request_id: attempt.id.to_vec().into(),
-            open_ended,
+            open_ended: sizes == Sizes::OpenEnded,
             ..Default::default()
         };
         // The pump comes back with its result, so that the stream stays open until its error is seen.

@@ -32,7 +32,11 @@ pub async fn run(identity: &Path, command: AdminCommand) -> Result<ExitCode> {
         AdminCommand::Repair {
             drop_lost,
             erase_unknown,
-        } => return session.repair(drop_lost, erase_unknown).await,
+        } => {
+            let mut options = RepairOptions::default();
+            (options.drop_lost, options.erase_unknown) = (drop_lost, erase_unknown);
+            return session.repair(options).await;
+        }
         AdminCommand::Put {
             tree: Some(folder), ..
         } => session.write_many(Batch::from_tree(folder)?).await?,
@@ -176,9 +180,7 @@ impl Session<'_> {
         Ok(())
     }
 
-    async fn repair(&self, drop_lost: bool, erase_unknown: bool) -> Result<ExitCode> {
-        let mut options = RepairOptions::default();
-        (options.drop_lost, options.erase_unknown) = (drop_lost, erase_unknown);
+    async fn repair(&self, options: RepairOptions) -> Result<ExitCode> {
         let result = self.admin.repair(options).await;
         self.bar.clear();
         let outcome = result?;
@@ -189,14 +191,14 @@ impl Session<'_> {
         }
         say!(
             "{}",
-            if drop_lost {
+            if options.drop_lost {
                 "gave up on these secrets:"
             } else {
                 "these secrets cannot be rebuilt; restore a node's data, or give them up with --drop-lost:"
             }
         );
         emit(outcome.lost.join("\n") + "\n")?;
-        Ok(if drop_lost {
+        Ok(if options.drop_lost {
             ExitCode::SUCCESS
         } else {
             exit_code(ErrorKind::TooFewNodes)

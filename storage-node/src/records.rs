@@ -12,6 +12,13 @@ use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 use std::{fs::File, sync::Arc};
 
+/// Which of the two records on disk must be written anew.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Stale {
+    Commit,
+    Both,
+}
+
 #[derive(Clone)]
 pub struct Records {
     pub commit: Arc<Commit>,
@@ -136,18 +143,13 @@ impl RecordFiles {
         disk.sync_folder(&self.commits.folder)
     }
 
-    pub fn write(
-        &mut self,
-        disk: &dyn Disk,
-        records: &Records,
-        with_roster: bool,
-    ) -> io::Result<()> {
-        if with_roster {
+    pub fn write(&mut self, disk: &dyn Disk, records: &Records, stale: Stale) -> io::Result<()> {
+        if stale == Stale::Both {
             self.rosters.write(disk, &records.roster.signed)?;
         }
         self.commits.write(disk, &records.commit.signed)?;
         self.commits.turn();
-        if with_roster {
+        if stale == Stale::Both {
             self.rosters.turn();
         }
         Ok(())

@@ -15,17 +15,25 @@ use tokio::time::{Instant, sleep};
 /// large one takes a small part of the disk's time.
 const REST_FACTOR: u32 = 20;
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum Pace {
+    /// Slow enough to leave the disk to readers.
+    Background,
+    /// Somebody waits for the result.
+    Full,
+}
+
 pub async fn run(store: Arc<Store>, tasks: Tasks, timing: Timing) {
     loop {
         let started = Instant::now();
-        if let Err(error) = pass(&store, &tasks, true).await {
+        if let Err(error) = pass(&store, &tasks, Pace::Background).await {
             tracing::warn!("cannot scrub: {error}");
         }
         sleep(timing.scrub.max(started.elapsed() * REST_FACTOR)).await;
     }
 }
 
-pub async fn pass(store: &Arc<Store>, tasks: &Tasks, throttled: bool) -> Result<()> {
+pub async fn pass(store: &Arc<Store>, tasks: &Tasks, pace: Pace) -> Result<()> {
     let listing = store.clone();
     let mut shares = tasks.blocking(move || listing.whole_shares()).await?;
     // A node that restarts often would otherwise never reach the last shares.
@@ -43,7 +51,7 @@ pub async fn pass(store: &Arc<Store>, tasks: &Tasks, throttled: bool) -> Result<
                 })
                 .await
                 .unwrap_or(None);
-            if throttled && next.is_some() {
+            if pace == Pace::Background && next.is_some() {
                 sleep(Duration::from_secs_f64(
                     GROUP_BYTES as f64 / SCRUB_BYTES_PER_SECOND as f64,
                 ))

@@ -1,8 +1,9 @@
 //! The `dmuss.v1.Node` service. The gate has admitted every call that reaches it.
 
 use crate::records::Records;
+use crate::scrub;
 use crate::share::Speed;
-use crate::{scrub, store::Store};
+use crate::store::{Reserve, Store, UnknownShares};
 use bytes::Bytes;
 use dmuss_daemon::{Call, Tasks};
 use dmuss_input::limits::{
@@ -170,17 +171,18 @@ impl Node for Service {
                 .ok_or_else(|| Status::cancelled("the share was abandoned"))
         };
         let mut message = next(self.timing.stall).await?;
-        let (epoch, id, urgent) = (
-            message.epoch,
-            PlacementId::parse(&message.placement)?,
-            message.urgent,
-        );
+        let (epoch, id) = (message.epoch, PlacementId::parse(&message.placement)?);
+        let reserve = if message.urgent {
+            Reserve::Spend
+        } else {
+            Reserve::Keep
+        };
         call.about([id.to_string()]);
         let mut staging = None;
         loop {
             let last = message.last;
             let written = self.on_disk(move |store| {
-                let mut staging = staging.map_or_else(|| store.stage(epoch, id, urgent), Ok)?;
+                let mut staging = staging.map_or_else(|| store.stage(epoch, id, reserve), Ok)?;
                 staging.write(&message.data)?;
                 if last {
                     staging.finish().map(|()| None)
@@ -212,7 +214,7 @@ impl Node for Service {
     ) -> Reply<v1::InventoryResponse> {
         self.store.fence(request.get_ref().epoch)?;
         if request.get_ref().scrub {
-            scrub::pass(&self.store, &self.tasks, false).await?;
+            scrub::pass(&self.store, &self.tasks, scrub::Pace::Full).await?;
         }
         let inventory = self.on_disk(|store| {
             Ok::<_, Error>(v1::InventoryResponse {
@@ -232,7 +234,12 @@ impl Node for Service {
             .map(|id| PlacementId::parse(id))
             .collect::<Result<_>>()?;
         call.about(ids.iter().map(PlacementId::to_string));
-        self.on_disk(move |store| store.erase(request.epoch, &ids, request.unknown))
+        let unknown = if request.unknown {
+            UnknownShares::Erase
+        } else {
+            UnknownShares::Keep
+        };
+        self.on_disk(move |store| store.erase(request.epoch, &ids, unknown))
             .await?;
         Ok(Response::new(v1::EraseResponse {}))
     }

@@ -1,7 +1,7 @@
 //! The data folder: share files by state, under the newest commit. Every method blocks.
 
 use crate::disk::{Disk, is_full, start_writeback};
-use crate::records::{RecordFiles, Records};
+use crate::records::{RecordFiles, Records, Stale};
 use crate::share::{ShareFile, Speed};
 use dmuss_daemon::metrics::{Level, Metrics};
 use dmuss_proto::folder::{DataFolder, create_private_dir};
@@ -24,6 +24,20 @@ pub struct Store {
     records: Mutex<Option<Records>>,
     stored_bytes: Level,
     damaged_shares: Level,
+}
+
+/// Whether a write may use the space that is held back for deletes, once the disk is full.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Reserve {
+    Keep,
+    Spend,
+}
+
+/// What an erasure does with the shares that no master has known.
+#[derive(Clone, Copy, PartialEq)]
+pub enum UnknownShares {
+    Keep,
+    Erase,
 }
 
 /// A share file, as its name describes it.
@@ -134,10 +148,12 @@ impl Store {
         }
     }
 
-    /// Runs a write again with the reserve given up, if the disk is full and the write `urgent`.
-    fn squeeze<T>(&self, urgent: bool, mut write: impl FnMut() -> io::Result<T>) -> Result<T> {
+    /// Runs a write, and again without the reserve if the disk is full and it may spend that.
+    fn squeeze<T>(&self, reserve: Reserve, mut write: impl FnMut() -> io::Result<T>) -> Result<T> {
         let written = match write() {
-            Err(error) if urgent && is_full(&error) && self.data.release() => write(),
+            Err(error) if reserve == Reserve::Spend && is_full(&error) && self.data.release() => {
+                write()
+            }
             written => written,
         };
         written.map_err(|error| match is_full(&error) {
@@ -146,19 +162,24 @@ impl Store {
         })
     }
 
-    pub fn stage(self: &Arc<Self>, epoch: u64, id: PlacementId, urgent: bool) -> Result<Staging> {
+    pub fn stage(
+        self: &Arc<Self>,
+        epoch: u64,
+        id: PlacementId,
+        reserve: Reserve,
+    ) -> Result<Staging> {
         self.fence(epoch)?;
         self.make_folders()?;
-        if !urgent {
-            self.squeeze(false, || self.data.reserve())?;
+        if reserve == Reserve::Keep {
+            self.squeeze(Reserve::Keep, || self.data.reserve())?;
         }
         let path = self.path(id, ShareState::Staging);
-        let file = self.squeeze(urgent, || self.disk.open(&path))?;
+        let file = self.squeeze(reserve, || self.disk.open(&path))?;
         Ok(Staging {
             store: self.clone(),
             epoch,
             id,
-            urgent,
+            reserve,
             path,
             file,
             bytes: 0,
@@ -179,15 +200,14 @@ impl Store {
             return Ok(true);
         }
         let known = previous.as_ref().map(|previous| previous.roster.clone());
-        let (roster, with_roster) =
-            match (known.filter(|known| known.stamp() == commit.roster), roster) {
-                (Some(known), _) => (known, false),
-                (None, Some(signed)) => (
-                    Arc::new(Roster::verify(&self.identity.verifier, signed)?),
-                    true,
-                ),
-                (None, None) => return Ok(false),
-            };
+        let (roster, stale) = match (known.filter(|known| known.stamp() == commit.roster), roster) {
+            (Some(known), _) => (known, Stale::Commit),
+            (None, Some(signed)) => (
+                Arc::new(Roster::verify(&self.identity.verifier, signed)?),
+                Stale::Both,
+            ),
+            (None, None) => return Ok(false),
+        };
         if roster.stamp() != commit.roster {
             return Err(Error::bad_input("the commit names another roster"));
         }
@@ -198,8 +218,8 @@ impl Store {
             self.set_aside_unknown(previous.as_ref().map(|previous| &*previous.commit), &commit)?;
         }
         let records = Records { commit, roster };
-        self.squeeze(true, || files.write(&*self.disk, &records, with_roster))?;
-        if with_roster {
+        self.squeeze(Reserve::Spend, || files.write(&*self.disk, &records, stale))?;
+        if stale == Stale::Both {
             self.identity.set_revoked(&records.roster.revoked);
         }
         *lock(&self.records) = Some(records);
@@ -227,7 +247,12 @@ impl Store {
         Ok(self.disk.sync_folder(&self.shares)?)
     }
 
-    pub fn erase(&self, epoch: u64, ids: &HashSet<PlacementId>, unknown: bool) -> Result<()> {
+    pub fn erase(
+        &self,
+        epoch: u64,
+        ids: &HashSet<PlacementId>,
+        unknown: UnknownShares,
+    ) -> Result<()> {
         let doomed: Vec<_> = {
             let _files = lock(&self.files);
             self.fence(epoch)?;
@@ -245,7 +270,7 @@ impl Store {
             }
             let doomed = |held: &Held| {
                 if held.state == ShareState::Unknown {
-                    unknown
+                    unknown == UnknownShares::Erase
                 } else {
                     ids.contains(&held.id)
                 }
@@ -278,7 +303,9 @@ impl Store {
     pub fn mend_records(&self, check: fn(&RecordFiles, &Records) -> bool) -> Result<()> {
         let mut files = lock(&self.files);
         match self.records().filter(|records| !check(&files, records)) {
-            Some(records) => self.squeeze(true, || files.write(&*self.disk, &records, true)),
+            Some(records) => self.squeeze(Reserve::Spend, || {
+                files.write(&*self.disk, &records, Stale::Both)
+            }),
             None => Ok(()),
         }
     }
@@ -334,7 +361,7 @@ pub struct Staging {
     store: Arc<Store>,
     epoch: u64,
     id: PlacementId,
-    urgent: bool,
+    reserve: Reserve,
     path: PathBuf,
     file: File,
     bytes: u64,
@@ -343,7 +370,7 @@ pub struct Staging {
 
 impl Staging {
     pub fn write(&mut self, bytes: &[u8]) -> Result<()> {
-        self.store.squeeze(self.urgent, || {
+        self.store.squeeze(self.reserve, || {
             self.store.disk.write(&self.file, self.bytes, bytes)
         })?;
         start_writeback(&self.file, self.bytes, bytes.len() as u64);
@@ -354,14 +381,14 @@ impl Staging {
     pub fn finish(mut self) -> Result<()> {
         let store = self.store.clone();
         // Never repeated: after a failed fsync the kernel may report the lost pages as clean.
-        store.squeeze(false, || store.disk.sync(&self.file))?;
+        store.squeeze(Reserve::Keep, || store.disk.sync(&self.file))?;
         store.fence(self.epoch)?;
         let whole = store.path(self.id, ShareState::Whole);
-        store.squeeze(self.urgent, || store.disk.rename(&self.path, &whole))?;
+        store.squeeze(self.reserve, || store.disk.rename(&self.path, &whole))?;
         // Until the name is durable the share must not look whole to an inventory.
         self.path = whole;
         store.remove(&store.path(self.id, ShareState::Damaged))?;
-        store.squeeze(false, || store.disk.sync_folder(&store.shares))?;
+        store.squeeze(Reserve::Keep, || store.disk.sync_folder(&store.shares))?;
         self.finished = true;
         Ok(())
     }

@@ -219,8 +219,8 @@ impl View {
                     .collect(),
             );
             let pages = match query {
-                Query::Name(name) => index.root.pages_for(name, false),
-                Query::Under(prefix) => index.root.pages_for(prefix, true),
+                Query::Name(name) => index.root.pages_for(name),
+                Query::Under(prefix) => index.root.pages_under(prefix),
             };
             let cached = lock(&index.pages)
                 .get(&pages.start)

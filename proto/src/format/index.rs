@@ -196,15 +196,21 @@ impl Root {
         Ok(root)
     }
 
-    /// The pages that may hold `name`, or with `as_prefix` any name that starts with it.
-    pub fn pages_for(&self, name: &str, as_prefix: bool) -> Range<usize> {
+    /// The pages that may hold `name`.
+    pub fn pages_for(&self, name: &str) -> Range<usize> {
         let after = self
             .pages
             .partition_point(|(first, _)| first.as_str() <= name);
-        let more = self.pages[after..]
+        after.saturating_sub(1)..after
+    }
+
+    /// The pages that may hold a name that starts with `prefix`.
+    pub fn pages_under(&self, prefix: &str) -> Range<usize> {
+        let Range { start, end } = self.pages_for(prefix);
+        let more = self.pages[end..]
             .iter()
-            .take_while(|(first, _)| as_prefix && first.starts_with(name));
-        after.saturating_sub(1)..after + more.count()
+            .take_while(|(first, _)| first.starts_with(prefix));
+        start..end + more.count()
     }
 }
 
@@ -235,35 +241,28 @@ mod tests {
             let (bytes, root_bytes) = write(&Key::new([3; 32]), &entries, &mut Random::default());
             let root = Root::parse(&bytes[bytes.len() - root_bytes as usize..]).unwrap();
             assert_eq!((*root.key, root.pages.is_empty()), ([3; 32], count < 3000));
-            let find = |name: &str, as_prefix| {
-                let matches = |found: &str| {
-                    if as_prefix {
-                        found.starts_with(name)
-                    } else {
-                        found == name
-                    }
-                };
+            let find = |pages: Range<usize>, matches: &dyn Fn(&str) -> bool| {
                 let mut found: Vec<_> = root
                     .inline
                     .iter()
                     .filter(|e| matches(&e.name))
                     .cloned()
                     .collect();
-                for (_, place) in &root.pages[root.pages_for(name, as_prefix)] {
+                for (_, place) in &root.pages[pages] {
                     let page = &bytes[place.start as usize..place.end as usize];
                     read_page(&mut Fields::new("a page", page), matches, &mut found).unwrap();
                 }
                 found
             };
+            let named = |name: &str| find(root.pages_for(name), &|found| found == name);
+            let under =
+                |prefix: &str| find(root.pages_under(prefix), &|found| found.starts_with(prefix));
             for pair in entries.chunks(2) {
-                assert_eq!(find(&pair[0].name, false), pair);
+                assert_eq!(named(&pair[0].name), pair);
             }
-            assert_eq!(find("", true), entries);
-            assert_eq!(
-                find("app1/", true).len(),
-                if count == 3000 { 1400 } else { 0 }
-            );
-            assert_eq!(find("a", false), []);
+            assert_eq!(under(""), entries);
+            assert_eq!(under("app1/").len(), if count == 3000 { 1400 } else { 0 });
+            assert_eq!(named("a"), []);
         }
     }
 

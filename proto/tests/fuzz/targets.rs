@@ -76,8 +76,8 @@ fn index(bytes: &[u8]) {
             .chain(["", "m"])
             .take(8)
         {
-            for as_prefix in [false, true] {
-                assert!(root.pages.get(root.pages_for(name, as_prefix)).is_some());
+            for pages in [root.pages_for(name), root.pages_under(name)] {
+                assert!(root.pages.get(pages).is_some());
             }
         }
     }
