@@ -131,25 +131,43 @@ async fn pipe<T: Send + 'static, R: Send + 'static>(
     produced.map(|()| consumed)
 }
 
+/// Where `get` writes a value.
+enum Destination {
+    Stdout(std::fs::File),
+    File(AtomicFile),
+}
+
+impl Destination {
+    fn open(path: Option<&Path>) -> Result<Self> {
+        Ok(match path.filter(|&path| path != "-") {
+            Some(path) => Self::File(AtomicFile::create(path)?),
+            None => Self::Stdout(output::stdout()?),
+        })
+    }
+
+    fn write(&mut self, chunk: &[u8]) -> Result<()> {
+        match self {
+            Self::Stdout(stdout) => output::write_all(stdout, chunk),
+            Self::File(file) => output::write_all(file, chunk),
+        }
+    }
+
+    fn finish(self) -> Result<()> {
+        match self {
+            Self::Stdout(_) => Ok(()),
+            Self::File(file) => Ok(file.commit()?),
+        }
+    }
+}
+
 async fn get(client: &Client, name: &str, version: Option<u64>, path: Option<&Path>) -> Result<()> {
     let mut download = client.download(name, version).await?;
-    let mut file = AtomicFile::create(
-        path.filter(|&path| path != "-")
-            .unwrap_or("/dev/null".as_ref()),
-    )?;
-    let mut stdout = path
-        .is_none_or(|path| path == "-")
-        .then(output::stdout)
-        .transpose()?;
-    let mut write = move |file: &mut AtomicFile, chunk: Secret| match &mut stdout {
-        Some(stdout) => output::write_all(stdout, &chunk),
-        None => output::write_all(file, &chunk),
-    };
+    let mut out = Destination::open(path)?;
     let (size, mut next) = (download.info().size, download.next_chunk().await?);
     if let Some(whole) = next.take_if(|chunk| chunk.len() as u64 == size) {
-        write(&mut file, whole)?;
+        out.write(&whole)?;
         download.next_chunk().await?;
-        return Ok(file.commit()?);
+        return out.finish();
     }
     let bar = Bar::new();
     let produce = async |chunks: mpsc::Sender<Secret>| {
@@ -166,12 +184,12 @@ async fn get(client: &Client, name: &str, version: Option<u64>, path: Option<&Pa
     };
     let consume = move |mut chunks: mpsc::Receiver<Secret>| {
         std::iter::from_fn(|| chunks.blocking_recv())
-            .try_for_each(|chunk| write(&mut file, chunk))
-            .map(|()| file)
+            .try_for_each(|chunk| out.write(&chunk))
+            .map(|()| out)
     };
-    let file = pipe(produce, consume, 2).await;
+    let out = pipe(produce, consume, 2).await;
     bar.clear();
-    Ok(file?.commit()?)
+    out?.finish()
 }
 
 enum Piece {
