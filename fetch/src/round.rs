@@ -263,8 +263,13 @@ async fn call(reader: &Reader, windows: Arc<Vec<Window>>, ask: Arc<Ask>) -> Repl
             let seal = ask
                 .link
                 .verify_seal(&identity.verifier, window.layout.id, &piece.seal);
-            let checked =
-                seal.and_then(|seal| seal.check(window.chunks(node), &piece.data, &piece.proof));
+            let checked = seal.and_then(|seal| {
+                // Chunks that were coded for another layout would decode to wrong bytes, unnoticed.
+                if seal.seal().layout_digest != window.layout.digest {
+                    return Err(Error::format("its share was sealed for another layout"));
+                }
+                seal.check(window.chunks(node), &piece.data, &piece.proof)
+            });
             checked
                 .map(|()| piece.data)
                 .map_err(|error| error.context("sent corrupt data"))

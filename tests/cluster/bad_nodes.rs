@@ -3,7 +3,8 @@
 use crate::support::*;
 use dmuss::{Cluster, ErrorKind, PAPER_EXAMPLE, RESILIENT};
 use dmuss_daemon::bind;
-use dmuss_proto::timing::Timing;
+use dmuss_proto::format::share::{Run, ShareWriter};
+use dmuss_proto::{format::signing::Signer, timing::Timing};
 use std::{fs, net::TcpListener, time::Duration};
 
 const ALICE: [&str; 4] = ["n1", "n6", "n7", "n8"];
@@ -42,6 +43,28 @@ async fn any_one_node_may_be_stopped_hung_or_corrupt_and_is_named() {
         assert_reads_around(&cluster, node).await;
         fs::write(path, good).unwrap();
     }
+}
+
+#[tokio::test]
+async fn a_share_that_was_sealed_for_another_layout_is_not_decoded() {
+    let mut cluster = start(RESILIENT).await;
+    put_joint(&cluster, 300_000).await;
+    let name = cluster.admin().unwrap().status().await.unwrap().cluster;
+    cluster.stop_master().await;
+    let signer = Signer::read(&name, &cluster.folder().join("master")).unwrap();
+    let path = shares(&cluster, "n1").remove(0);
+    let (layout, data) = open_share(&path);
+    let (mut writer, mut file) = (ShareWriter::default(), Vec::new());
+    writer.push(Run::new(0, noise(9, data.len()).into()), &mut file);
+    let other = noise(10, layout.encoded.len());
+    file.push(writer.finish(&signer, layout.id, "n1", &other).unwrap());
+    fs::write(path, file.concat()).unwrap();
+    assert_reads_around(&cluster, "n1").await;
+
+    // With one more node gone, the read has no way around it.
+    cluster.stop_node("n6").await;
+    let refusal = get(&cluster, "alice", "data").await.unwrap_err();
+    assert_eq!(refusal.kind(), ErrorKind::TooFewNodes, "{refusal}");
 }
 
 #[tokio::test]
