@@ -8,6 +8,7 @@ use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 const DATA_FORMAT: u32 = 1;
+const MARKER_FILE: &str = "format";
 
 pub fn create_private_dir(path: &Path) -> Result<()> {
     let mut builder = DirBuilder::new();
@@ -30,6 +31,32 @@ pub fn write_private(path: &Path, bytes: &[u8]) -> Result<()> {
     let mut file = dmuss_input::output::AtomicFile::create(path)?;
     file.write_all(bytes).map_err(Error::file("write", path))?;
     Ok(file.commit()?)
+}
+
+/// What a data folder says of itself.
+pub struct Marker {
+    /// `node` or `master`.
+    pub role: String,
+    version: u32,
+}
+
+impl Marker {
+    /// `None` if the folder has none, or it is damaged.
+    pub fn read(data: &Path) -> Option<Self> {
+        let text = fs::read_to_string(data.join(MARKER_FILE)).ok()?;
+        let words: Vec<_> = text.strip_suffix('\n')?.split(' ').collect();
+        let ["dmuss", role @ ("node" | "master"), version] = words[..] else {
+            return None;
+        };
+        Some(Self {
+            role: role.into(),
+            version: version.parse().ok()?,
+        })
+    }
+
+    pub fn check_version(&self, data: &Path) -> Result<()> {
+        crate::format::check_version(&data.display(), self.version, DATA_FORMAT)
+    }
 }
 
 /// A daemon's `data/`, which no other daemon can open while this value lives.
@@ -65,23 +92,19 @@ impl DataFolder {
     }
 
     fn check_format(&self, role: &str) -> Result<()> {
-        let path = self.path.join("format");
-        let text = fs::read_to_string(&path).unwrap_or_default();
-        let words = text.strip_suffix('\n').unwrap_or_default();
-        if let ["dmuss", owner @ ("node" | "master"), version] =
-            words.split(' ').collect::<Vec<_>>()[..]
-            && let Ok(version) = version.parse()
-        {
-            if owner != role {
-                let path = self.path.display();
-                return Err(Error::bad_input(format!(
-                    "{path} holds a {owner}'s data, not a {role}'s"
-                )));
-            }
-            return crate::format::check_version(&self.path.display(), version, DATA_FORMAT);
+        match Marker::read(&self.path) {
+            Some(marker) if marker.role != role => Err(Error::bad_input(format!(
+                "{} holds a {}'s data, not a {role}'s",
+                self.path.display(),
+                marker.role
+            ))),
+            Some(marker) => marker.check_version(&self.path),
+            // New, or the marker was damaged. Every file inside names its own format too.
+            None => write_private(
+                &self.path.join(MARKER_FILE),
+                format!("dmuss {role} {DATA_FORMAT}\n").as_bytes(),
+            ),
         }
-        // New, or the marker was damaged. Every file inside names its own format too.
-        write_private(&path, format!("dmuss {role} {DATA_FORMAT}\n").as_bytes())
     }
 
     pub fn path(&self) -> &Path {

@@ -21,6 +21,8 @@ pub mod format;
 #[doc(hidden)]
 pub mod identity;
 #[doc(hidden)]
+pub mod node_data;
+#[doc(hidden)]
 pub mod secrecy;
 #[doc(hidden)]
 pub mod socket;

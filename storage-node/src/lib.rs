@@ -15,7 +15,6 @@ mod gate;
 mod records;
 mod scrub;
 mod service;
-mod share;
 mod store;
 
 pub use dmuss_daemon::Daemon;
@@ -24,6 +23,7 @@ pub use dmuss_proto::{Error, ErrorKind};
 use dmuss_daemon::{AuditLog, metrics::Metrics};
 use dmuss_daemon::{Server, Tasks};
 use dmuss_input::limits::MAX_MESSAGE_BYTES;
+use dmuss_proto::node_data::share;
 use dmuss_proto::v1::node_server::NodeServer;
 use dmuss_proto::{certificate::Role, identity::Identity, timing::Timing};
 use std::{net::TcpListener, path::Path, sync::Arc};

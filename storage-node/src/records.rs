@@ -4,13 +4,12 @@
 //! space, and one that is torn leaves the previous record whole in the other file.
 
 use crate::disk::Disk;
-use dmuss_input::limits::MAX_MESSAGE_BYTES;
 use dmuss_proto::format::records::{Commit, Roster};
-use dmuss_proto::format::{Fields, signing::Verifier};
+use dmuss_proto::format::signing::{Kind, Verifier};
+use dmuss_proto::node_data::slot;
 use dmuss_proto::v1::Signed;
-use std::io::{self, Read};
 use std::path::{Path, PathBuf};
-use std::{fs::File, sync::Arc};
+use std::{io, sync::Arc};
 
 /// Which of the two records on disk must be written anew.
 #[derive(Clone, Copy, PartialEq)]
@@ -28,7 +27,7 @@ pub struct Records {
 /// The two files of one kind of record.
 struct Slots {
     folder: PathBuf,
-    kind: &'static str,
+    kind: Kind,
     /// The one that holds the record in force.
     current: usize,
     /// Whether each file's name is known to be durable.
@@ -37,23 +36,20 @@ struct Slots {
 
 impl Slots {
     fn path(&self, slot: usize) -> PathBuf {
-        self.folder.join(format!("{}.{slot}", self.kind))
+        slot::path(&self.folder, self.kind, slot)
     }
 
     fn read<T>(&self, verify: impl Fn(&Signed) -> dmuss_proto::Result<T>) -> Vec<(usize, T)> {
         let read = |slot| {
-            let (path, mut bytes) = (self.path(slot), Vec::new());
-            File::open(&path)
-                .ok()?
-                .take(2 * MAX_MESSAGE_BYTES as u64)
-                .read_to_end(&mut bytes)
-                .ok()?;
-            let record = unframe(&bytes).and_then(|signed| verify(&signed));
+            let path = self.path(slot);
+            let record = slot::read(&path)
+                .transpose()?
+                .and_then(|signed| verify(&signed));
             let record =
                 record.inspect_err(|error| tracing::warn!("ignoring {}: {error}", path.display()));
             Some((slot, record.ok()?))
         };
-        (0..2).filter_map(read).collect()
+        (0..slot::COUNT).filter_map(read).collect()
     }
 
     /// Writes the spare file. The record is not in force until [`Self::turn`].
@@ -61,12 +57,7 @@ impl Slots {
         let spare = 1 - self.current;
         let file = disk.open(&self.path(spare))?;
         let fresh = file.metadata()?.len() == 0;
-        let length = (signed.body.len() as u32).to_le_bytes();
-        disk.write(
-            &file,
-            0,
-            &[&length[..], &signed.signature, &signed.body].concat(),
-        )?;
+        disk.write(&file, 0, &slot::frame(signed))?;
         disk.sync(&file)?;
         if fresh || !self.linked[spare] {
             self.linked[spare] = false;
@@ -79,16 +70,6 @@ impl Slots {
     fn turn(&mut self) {
         self.current = 1 - self.current;
     }
-}
-
-fn unframe(bytes: &[u8]) -> dmuss_proto::Result<Signed> {
-    let mut fields = Fields::new("a record", bytes);
-    let length = fields.u32()?;
-    let signature = fields.take(64)?.to_vec().into();
-    Ok(Signed {
-        signature,
-        body: fields.take(length as usize)?.to_vec().into(),
-    })
 }
 
 pub struct RecordFiles {
@@ -106,8 +87,8 @@ impl RecordFiles {
             linked: [false; 2],
         };
         let mut files = Self {
-            commits: slots("commit"),
-            rosters: slots("roster"),
+            commits: slots(Kind::Commit),
+            rosters: slots(Kind::Roster),
         };
         let mut commits = files
             .commits
@@ -158,8 +139,8 @@ impl RecordFiles {
     /// As [`Self::hold`], but compares every byte.
     pub fn are_sound(&self, records: &Records) -> bool {
         let holds = |slots: &Slots, signed: &Signed| {
-            std::fs::read(slots.path(slots.current))
-                .is_ok_and(|bytes| unframe(&bytes).is_ok_and(|stored| stored == *signed))
+            slot::read(&slots.path(slots.current))
+                .is_ok_and(|stored| stored.as_ref() == Some(signed))
         };
         holds(&self.commits, &records.commit.signed) && holds(&self.rosters, &records.roster.signed)
     }

@@ -7,6 +7,7 @@ use dmuss_daemon::metrics::{Level, Metrics};
 use dmuss_proto::folder::{DataFolder, create_private_dir};
 use dmuss_proto::format::PlacementId;
 use dmuss_proto::format::records::{Commit, Roster};
+use dmuss_proto::node_data::{Held, SHARES, list_shares, share_name};
 use dmuss_proto::v1::{self, ShareState, Signed};
 use dmuss_proto::{Error, ErrorKind, Result, identity::Identity, lock};
 use std::fs::{self, File};
@@ -40,13 +41,6 @@ pub enum UnknownShares {
     Erase,
 }
 
-/// A share file, as its name describes it.
-struct Held {
-    id: PlacementId,
-    state: ShareState,
-    path: PathBuf,
-}
-
 impl Store {
     pub fn open(identity: Arc<Identity>, disk: Arc<dyn Disk>, metrics: &Metrics) -> Result<Self> {
         let data = DataFolder::open(&identity.folder, "node")?;
@@ -60,7 +54,7 @@ impl Store {
         let store = Self {
             identity,
             disk,
-            shares: data.path().join("shares"),
+            shares: data.path().join(SHARES),
             data,
             files: Mutex::new(files),
             records: Mutex::new(records),
@@ -93,42 +87,12 @@ impl Store {
     }
 
     pub fn path(&self, id: PlacementId, state: ShareState) -> PathBuf {
-        self.shares.join(match state {
-            ShareState::Whole => id.to_string(),
-            ShareState::Damaged => format!("{id}.damaged"),
-            ShareState::Unknown => format!("{id}.unknown"),
-            // Unique, so that a repeated attempt never writes into the file of an abandoned one.
-            ShareState::Staging => format!(
-                "{id}.staging-{:x}",
-                u64::from_le_bytes(dmuss_proto::secrecy::os_random())
-            ),
-        })
+        self.shares.join(share_name(id, state))
     }
 
     fn held(&self) -> Result<Vec<Held>> {
         self.make_folders()?;
-        let mut all = Vec::new();
-        for file in fs::read_dir(&self.shares).map_err(Error::file("list", &self.shares))? {
-            let path = file?.path();
-            let name = path
-                .file_name()
-                .and_then(|name| name.to_str())
-                .unwrap_or_default();
-            let (id, suffix) = name.split_once('.').unwrap_or((name, ""));
-            let state = match suffix {
-                "" => ShareState::Whole,
-                "damaged" => ShareState::Damaged,
-                "unknown" => ShareState::Unknown,
-                _ if suffix.starts_with("staging-") => ShareState::Staging,
-                _ => continue,
-            };
-            all.extend(PlacementId::from_hex(id).map(|id| Held {
-                id,
-                state,
-                path: path.clone(),
-            }));
-        }
-        Ok(all)
+        list_shares(&self.shares)
     }
 
     /// A damaged share is still served: its reader verifies every chunk, and most are good.

@@ -1,8 +1,8 @@
 //! Reading one share file.
 
+use crate::format::share::{SEAL_BYTES, Seal, span};
+use crate::{Error, Result, v1::Piece};
 use bytes::Bytes;
-use dmuss_proto::format::share::{SEAL_BYTES, Seal, span};
-use dmuss_proto::{Error, Result, v1::Piece};
 use std::{fs::File, io, ops::Range, path::Path};
 
 pub struct ShareFile {
