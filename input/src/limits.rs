@@ -180,7 +180,8 @@ pub const STAGE_IDLE_TIME: Duration = Duration::from_secs(86_400);
 /// keeps a node that only just makes progress from holding up the master.
 pub const MIN_BYTES_PER_SECOND: u64 = 512 << 10;
 
-/// For an admin client to find an active master.
+/// For an admin client to find an active master, from its first failed try. A lone master that
+/// cannot be reached gets a tenth of it.
 pub const FAILOVER_TIME: Duration = Duration::from_secs(15);
 
 /// For new nodes to start, on `apply`.
