@@ -22,11 +22,15 @@ pub enum Link {
     LosingReplies,
     /// A caller's connection breaks on its next request, which arrives when the link changes.
     Straying,
+    /// Sound, but a request that has strayed stays on its way.
+    Overtaking,
 }
 
 pub struct Proxy {
     pub address: SocketAddr,
     link: watch::Sender<Link>,
+    /// Counts the replies that were lost and the requests that strayed.
+    breaks: watch::Sender<usize>,
     task: JoinHandle<()>,
 }
 
@@ -35,22 +39,30 @@ impl Proxy {
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await.unwrap();
         let address = listener.local_addr().unwrap();
         let (link, watched) = watch::channel(Link::Sound);
+        let breaks = watch::Sender::new(0);
+        let counter = breaks.clone();
         let task = tokio::spawn(async move {
             let mut connections = JoinSet::new();
             while let Ok((caller, _)) = listener.accept().await {
                 while connections.try_join_next().is_some() {}
-                connections.spawn(relay(caller, daemon, watched.clone()));
+                connections.spawn(relay(caller, daemon, watched.clone(), counter.clone()));
             }
         });
         Self {
             address,
             link,
+            breaks,
             task,
         }
     }
 
     pub fn set(&self, link: Link) {
         self.link.send_replace(link);
+    }
+
+    /// Completes when the next reply is lost, or the next request strays.
+    pub async fn next_break(&self) {
+        self.breaks.subscribe().changed().await.unwrap();
     }
 }
 
@@ -64,6 +76,7 @@ async fn relay(
     mut caller: TcpStream,
     daemon: SocketAddr,
     mut link: watch::Receiver<Link>,
+    breaks: watch::Sender<usize>,
 ) -> Option<()> {
     let mut daemon = TcpStream::connect(daemon).await.ok()?;
     for stream in [&caller, &daemon] {
@@ -73,12 +86,15 @@ async fn relay(
     }
     let ((requests, to_caller), (replies, to_daemon)) = (caller.split(), daemon.split());
     let stray = tokio::select! {
-        stray = carry(requests, to_daemon, link.clone(), Link::Straying) => stray?,
-        _ = carry(replies, to_caller, link.clone(), Link::LosingReplies) => return None,
+        stray = carry(requests, to_daemon, link.clone(), Link::Straying) => Some(stray?),
+        lost = carry(replies, to_caller, link.clone(), Link::LosingReplies) => lost.map(|_| None)?,
         _ = link.wait_for(|link| *link == Link::Cut) => return None,
     };
     drop(caller);
-    link.wait_for(|link| *link != Link::Straying).await.ok()?;
+    breaks.send_modify(|count| *count += 1);
+    let stray = stray?;
+    let arrives = |link: &Link| !matches!(link, Link::Straying | Link::Overtaking);
+    link.wait_for(arrives).await.ok()?;
     // Long enough for the caller's next try to get there first.
     sleep(Duration::from_millis(60)).await;
     daemon.write_all(&stray).await.ok()?;
