@@ -1,6 +1,7 @@
 //! Running dmuss in earnest: the Compose file, monitoring, and masters on PostgreSQL.
 
 mod compose;
+mod database;
 mod monitoring;
 mod postgres;
 mod support;

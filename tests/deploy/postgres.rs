@@ -2,44 +2,16 @@
 //!
 //! `.ci/with-postgres cargo test --test deploy -- --ignored --nocapture`
 
+use crate::database::{Database, trust_postgres};
 use crate::support::{Processes, dmuss, until};
 use dmuss::ErrorKind;
 use dmuss_proto::v1::{self, HeadRequest, InventoryRequest, StageRequest};
 use prost::Message;
 use rustix::process::Signal;
+use std::io::Write;
 use std::process::{Command, Stdio};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
-use std::{env, fs, io::Write};
-
-/// A new database on the server that the environment names.
-struct Database {
-    url: String,
-}
-
-impl Database {
-    fn create() -> Self {
-        let url = env::var("DMUSS_TEST_POSTGRES").expect("run this through .ci/with-postgres");
-        let name = format!("test_{:x}", rand::random::<u64>());
-        let own = format!("{}/{name}", url.rsplit_once('/').unwrap().0);
-        Self { url }.query(&format!("CREATE DATABASE {name}"));
-        Self { url: own }
-    }
-
-    fn query(&self, sql: &str) -> String {
-        let output = Command::new("psql")
-            .args(["-XAtc", sql, &self.url])
-            .output();
-        let output = output.unwrap();
-        assert!(output.status.success(), "{output:?}");
-        String::from_utf8(output.stdout).unwrap().trim().into()
-    }
-}
-
-fn trust_postgres(cluster: &Processes, master: &str) {
-    let authority = env::var("DMUSS_TEST_POSTGRES_CA").unwrap();
-    fs::copy(authority, cluster.path(master).join("postgres-ca.pem")).unwrap();
-}
 
 async fn until_serving(cluster: &Processes, master: &str, serving: bool) {
     until(&format!("{master} has serving = {serving}"), async || {
@@ -260,7 +232,7 @@ async fn a_catalog_moves_from_sqlite_to_postgres() {
         assert!(!said.contains(password), "{said}");
     };
     attempt(&database.url, false, "stop that one first");
-    cluster.kill("master");
+    cluster.terminate("master");
     attempt(
         &database.url,
         false,

@@ -16,9 +16,18 @@ use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
 
 pub const PATIENCE: Duration = Duration::from_secs(60);
 
-/// The binary, without the settings of whoever runs the tests.
+/// The binary that was built with these tests.
+pub fn built() -> &'static Path {
+    Path::new(env!("CARGO_BIN_EXE_dmuss"))
+}
+
 pub fn dmuss() -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_dmuss"));
+    command(built())
+}
+
+/// A binary, without the settings of whoever runs the tests.
+pub fn command(binary: &Path) -> Command {
+    let mut command = Command::new(binary);
     command.env_clear();
     command
 }
@@ -44,14 +53,18 @@ pub struct Processes {
 }
 
 impl Processes {
-    /// Starts the nodes alone. With two masters, `standby` is a copy of `master`.
-    pub fn nodes(master_count: usize) -> Self {
+    /// Has `binary` write the folders. With two masters, `standby` is a copy of `master`.
+    pub fn init(binary: &Path, master_count: usize) -> Self {
         let (mut ports, folder) = (Ports::default(), tempfile::tempdir().unwrap());
         let mut topology = Topology::parse(dmuss::RESILIENT, "test").unwrap();
         topology.masters = (1..=master_count).map(|i| format!("master:{i}")).collect();
         let text = ports.localize(&topology.to_toml()).unwrap();
-        admin::provision::init(&text, folder.path()).unwrap();
-        let mut cluster = Self {
+        fs::write(folder.path().join("topology.toml"), &text).unwrap();
+        let mut init = command(binary);
+        let init = init.args(["init", "topology.toml", "."]);
+        let init = init.current_dir(&folder).output().unwrap();
+        assert!(init.status.success(), "{init:?}");
+        let cluster = Self {
             topology: Topology::parse(&text, "test").unwrap(),
             children: HashMap::new(),
             ports,
@@ -63,10 +76,21 @@ impl Processes {
                 fs::copy(file.path(), cluster.path("standby").join(file.file_name())).unwrap();
             }
         }
-        for (name, _) in cluster.topology.nodes.clone() {
-            cluster.start(&format!("nodes/{name}"), None);
+        cluster
+    }
+
+    /// Starts the nodes alone.
+    pub fn nodes(master_count: usize) -> Self {
+        let mut cluster = Self::init(built(), master_count);
+        for node in cluster.node_folders() {
+            cluster.start(&node, None);
         }
         cluster
+    }
+
+    pub fn node_folders(&self) -> Vec<String> {
+        let nodes = self.topology.nodes.iter();
+        nodes.map(|(name, _)| format!("nodes/{name}")).collect()
     }
 
     pub async fn on_sqlite() -> Self {
@@ -96,9 +120,13 @@ impl Processes {
     }
 
     pub fn start(&mut self, daemon: &str, catalog: Option<&str>) {
+        self.start_from(built(), daemon, catalog);
+    }
+
+    pub fn start_from(&mut self, binary: &Path, daemon: &str, catalog: Option<&str>) {
         let is_node = daemon.starts_with("nodes/");
         let log = self.path(daemon).join("log");
-        let child = dmuss()
+        let child = command(binary)
             .arg(if is_node { "node" } else { "master" })
             .arg(self.path(daemon))
             .args(["--log-format", "json", "--until-stdin-ends"])
@@ -119,6 +147,16 @@ impl Processes {
         let mut child = self.children.remove(daemon).unwrap();
         child.kill().unwrap();
         child.wait().unwrap();
+    }
+
+    /// Stops a daemon as a service manager does, and requires a clean exit.
+    pub fn terminate(&mut self, daemon: &str) {
+        self.signal(daemon, Signal::TERM);
+        let mut child = self.children.remove(daemon).unwrap();
+        // Waiting would close it, which is another reason to stop.
+        let _stdin = child.stdin.take();
+        let status = child.wait().unwrap();
+        assert!(status.success(), "{daemon} ended with {status}");
     }
 
     pub fn admin(&self) -> admin::Client {
