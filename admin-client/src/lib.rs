@@ -34,7 +34,9 @@ mod upload;
 pub use batch::Batch;
 pub use dmuss_proto::{Error, ErrorKind};
 pub use manage::{ApplyOptions, RepairOptions};
-pub use report::{Audit, Exposure, NodeStatus, Outcome, Progress, Receipt, Status, UserStatus};
+pub use report::{
+    Audit, Exposure, JobStatus, NodeStatus, Outcome, Progress, Receipt, Status, UserStatus,
+};
 
 use dmuss_proto::{Result, certificate::Role, identity::Identity, timing::Timing};
 use masters::Masters;

@@ -1,7 +1,7 @@
 //! The calls that only an admin may make.
 
 use crate::masters::Attempt;
-use crate::{Audit, Client, Outcome, Progress, Status};
+use crate::{Audit, Client, Outcome, Status};
 use dmuss_input::{SecretName, limits};
 use dmuss_proto::certificate::{Certificate, expiry_warning};
 use dmuss_proto::{Error, ErrorKind, Result, v1};
@@ -177,11 +177,7 @@ impl Client {
                     if let Some(outcome) = update.outcome {
                         return Ok(outcome.into());
                     }
-                    (self.on_progress)(&Progress {
-                        step: update.step,
-                        done_bytes: update.done_bytes,
-                        total_bytes: update.total_bytes,
-                    });
+                    (self.on_progress)(&update.into());
                 }
                 Err(Error::no_master(
                     "the master ended the job without an answer",

@@ -14,7 +14,7 @@ pub struct Receipt {
 }
 
 /// How far a long job has come.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Progress {
     /// What is being done or waited for.
@@ -69,6 +69,20 @@ pub struct Status {
     pub warnings: Vec<String>,
     /// The topology file in force.
     pub topology: String,
+    /// The master's background jobs.
+    pub jobs: Vec<JobStatus>,
+}
+
+/// A job that the master runs in the background.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct JobStatus {
+    /// What it does, in words for people.
+    pub name: String,
+    /// How far it has come, unless it is resting.
+    pub progress: Option<Progress>,
+    /// Why its last round failed.
+    pub last_error: Option<String>,
 }
 
 /// The state of a node.
@@ -205,6 +219,7 @@ impl From<v1::StatusResponse> for Status {
             lost: status.lost,
             warnings: status.warnings,
             topology: status.topology,
+            jobs: status.jobs.into_iter().map(Into::into).collect(),
         }
     }
 }
@@ -228,6 +243,29 @@ impl From<v1::AuditResponse> for Audit {
             stripes: audit.stripes,
             exposures,
             unchecked: audit.unchecked,
+        }
+    }
+}
+
+impl From<v1::Progress> for Progress {
+    fn from(progress: v1::Progress) -> Self {
+        Self {
+            step: progress.step,
+            done_bytes: progress.done_bytes,
+            total_bytes: progress.total_bytes,
+        }
+    }
+}
+
+impl From<v1::JobStatus> for JobStatus {
+    fn from(job: v1::JobStatus) -> Self {
+        Self {
+            name: job.name,
+            progress: job
+                .progress
+                .filter(|progress| !progress.step.is_empty())
+                .map(Into::into),
+            last_error: Some(job.last_error).filter(|error| !error.is_empty()),
         }
     }
 }

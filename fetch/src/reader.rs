@@ -84,8 +84,8 @@ impl Reader {
     }
 
     /// The newest commit that each node which answered a read claimed to have.
-    pub fn claims(&self) -> Vec<Stamp> {
-        lock(&self.findings).claims.values().copied().collect()
+    pub fn claims(&self) -> BTreeMap<String, Stamp> {
+        lock(&self.findings).claims.clone()
     }
 
     /// The error for an operation that the faults so far made impossible, of `asked` nodes.

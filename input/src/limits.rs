@@ -187,6 +187,18 @@ pub const FAILOVER_TIME: Duration = Duration::from_secs(15);
 /// For new nodes to start, on `apply`.
 pub const APPLY_WAIT_TIME: Duration = Duration::from_secs(30);
 
+/// Between two searches for large placements to merge.
+pub const LARGE_MERGE_REST_TIME: Duration = Duration::from_secs(10);
+
+/// Before a scheduled refresh that failed is tried again, unless the schedule is tighter.
+pub const REFRESH_RETRY_TIME: Duration = Duration::from_secs(60);
+
+/// Between two reports of a job's progress to its admin.
+pub const PROGRESS_TIME: Duration = Duration::from_millis(200);
+
+/// Between two updates of the master's metrics.
+pub const MASTER_GAUGE_TIME: Duration = Duration::from_secs(2);
+
 /// For calls in flight to finish, after SIGTERM.
 pub const DRAIN_TIME: Duration = Duration::from_secs(8);
 

@@ -9,40 +9,31 @@
 //! # }
 //! ```
 
-mod activate;
-mod active;
-mod apply;
-mod audit;
-mod batch;
-mod catalog;
-mod cluster;
-mod commit;
-mod compaction;
-mod names;
+mod claims;
+mod epoch;
+mod fleet;
+mod gate;
+mod gauges;
+mod jobs;
+mod ledger;
+mod master;
+mod model;
 mod place;
-mod placed;
-mod progress;
-mod quorum;
-mod repair;
-mod rewrite;
 mod service;
 mod status;
-mod sync;
-mod upload;
+mod takeover;
+mod term;
 mod write;
 
 pub use dmuss_daemon::Daemon;
 pub use dmuss_proto::{Error, ErrorKind};
 
-use catalog::{Catalog, Location};
-use dmuss_daemon::AuditLog;
-use dmuss_daemon::metrics::Metrics;
-use dmuss_daemon::{Server, Tasks};
+use dmuss_daemon::{AuditLog, Server, Tasks, metrics::Metrics};
 use dmuss_input::limits::MAX_MESSAGE_BYTES;
 use dmuss_proto::format::signing::{KEY_FILE, Signer};
-use dmuss_proto::timing::Timing;
 use dmuss_proto::v1::admin_server::AdminServer;
-use dmuss_proto::{certificate::Role, folder::DataFolder, identity::Identity};
+use dmuss_proto::{certificate::Role, folder::DataFolder, identity::Identity, timing::Timing};
+use ledger::catalog::{self, Catalog, Location, OpenError};
 use std::{net::TcpListener, path::Path, sync::Arc};
 
 /// What a master can be given beyond its identity folder.
@@ -89,14 +80,12 @@ pub async fn start(
         None => Location::Sqlite(data.clone()),
     };
     // Anything else that is wrong with the catalog may pass, and is retried.
-    if let Err(error) = Catalog::open(&location, &tasks).await
-        && matches!(error.kind(), ErrorKind::Format | ErrorKind::BadInput)
-    {
+    if let Err(OpenError::Newer(error)) = Catalog::open(&location, &tasks).await {
         return Err(error);
     }
 
     let metrics = Arc::new(Metrics::default());
-    let master = Arc::new(activate::Master::new(
+    let master = Arc::new(master::Master::new(
         identity.clone(),
         signer,
         options.timing,
@@ -104,7 +93,7 @@ pub async fn start(
         data,
     ));
     if options.metrics.is_some() {
-        tasks.spawn(status::publish(master.clone(), metrics.clone()));
+        tasks.spawn(gauges::publish(master.clone(), metrics.clone()));
     }
     let service = AdminServer::new(service::Service::new(master.clone()))
         .max_decoding_message_size(MAX_MESSAGE_BYTES);

@@ -30,6 +30,8 @@ pub mod socket;
 pub mod timing;
 #[doc(hidden)]
 pub mod tls;
+#[doc(hidden)]
+pub mod tolerance;
 
 #[doc(hidden)]
 pub mod v1 {

@@ -41,6 +41,49 @@ impl Default for Timing {
     }
 }
 
+/// The waits that follow from those above.
+impl Timing {
+    /// How long a node that was down gets to show that it is back, before a change is refused.
+    pub fn recheck(&self) -> Duration {
+        self.call / 2
+    }
+
+    /// How long `status` waits for a node.
+    pub fn status_probe(&self) -> Duration {
+        self.call / 4
+    }
+
+    /// How long a node may hold up a placement that can do without its share.
+    pub fn spare_share(&self) -> Duration {
+        3 * self.straggler
+    }
+
+    /// Between two looks at something that another host must change.
+    pub fn poll(&self) -> Duration {
+        self.probe / 2
+    }
+
+    /// Between two looks at something that a caller is waiting for.
+    pub fn quick_poll(&self) -> Duration {
+        self.probe / 5
+    }
+
+    /// How long a background job rests when it has failed, or has nothing to do.
+    pub fn job_rest(&self) -> Duration {
+        4 * self.probe
+    }
+
+    /// The longest rest between two tries at a repair that keeps failing.
+    pub fn longest_repair_rest(&self) -> Duration {
+        20 * self.probe
+    }
+
+    /// How often the active master renews its claim on a shared catalog.
+    pub fn lease_renewal(&self) -> Duration {
+        self.lease / 5
+    }
+}
+
 /// The time since 1970.
 pub fn now() -> Duration {
     std::time::UNIX_EPOCH.elapsed().unwrap_or_default()

@@ -9,7 +9,7 @@ use dmuss_proto::{Error, Result, lock};
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use prost::Message;
 use std::sync::{Arc, Mutex};
-use std::{path::PathBuf, time::Duration};
+use std::{collections::HashSet, path::PathBuf, time::Duration};
 use tokio::time::{Instant, sleep, timeout_at};
 
 pub struct Heads {
@@ -68,27 +68,24 @@ impl Heads {
         lock(&self.known).view.clone()
     }
 
-    /// Whether `answers` of the user's nodes are sure to include one that has the newest commit.
-    /// Where a set has no more than twice the tolerance, that takes knowing that others `failed`.
-    fn is_quorum(&self, answers: usize, failed: usize) -> bool {
-        let known = lock(&self.known);
-        let Some((roster, grant)) = known
-            .roster
-            .as_ref()
-            .and_then(|roster| Some((roster, roster.grant(self.user())?)))
-        else {
+    /// Whether the nodes that `answered` are sure to include one that has the newest commit.
+    fn is_quorum(&self, answered: impl Fn(&str) -> bool, failed: impl Fn(&str) -> bool) -> bool {
+        let Some(roster) = lock(&self.known).roster.clone() else {
             return false;
         };
-        let (count, tolerated) = (grant.nodes.len(), roster.down_nodes as usize);
-        !grant.moving
-            && answers >= count.saturating_sub(tolerated).max(1)
-            && answers + failed >= count.min(tolerated + 1)
+        let grant = roster.grant(self.user()).filter(|grant| !grant.moving);
+        grant.is_some_and(|grant| {
+            roster
+                .tolerance()
+                .is_read_quorum(&grant.nodes, answered, failed)
+        })
     }
 
     /// Whether the nodes that `reader` heard from show `view` to be the newest.
     pub fn is_confirmed(&self, view: &View, reader: &Reader) -> bool {
         let claims = reader.claims();
-        claims.iter().all(|&claim| claim <= view.commit.stamp) && self.is_quorum(claims.len(), 0)
+        claims.values().all(|&claim| claim <= view.commit.stamp)
+            && self.is_quorum(|node| claims.contains_key(node), |_| false)
     }
 
     /// A view at least as new as every write that was acknowledged before this call.
@@ -136,7 +133,7 @@ impl Heads {
             calls.push(async move { (index, link.channel.node().head(request).await) });
         }
         let mut pending: Vec<Option<&Arc<Link>>> = links.iter().map(Some).collect();
-        let (mut answers, mut failed, mut sure) = (0, 0, false);
+        let (mut answered, mut failed, mut sure) = (HashSet::new(), HashSet::new(), false);
         // Once sure, a short wait for the rest tells a hung node from one that merely came last.
         while !sure || pending.iter().flatten().any(|link| !link.is_suspect()) {
             let Ok(Some((index, reply))) = timeout_at(deadline, calls.next()).await else {
@@ -147,10 +144,10 @@ impl Heads {
                 .map_err(Error::from)
                 .and_then(|reply| self.absorb(reply.into_inner()))
             {
-                Ok(()) => answers += 1,
+                Ok(()) => _ = answered.insert(links[index].name.as_str()),
                 Err(error) => {
                     reader.blame(&links[index], &error);
-                    failed += 1;
+                    failed.insert(links[index].name.as_str());
                 }
             }
             let now = self.nodes.all();
@@ -162,7 +159,8 @@ impl Heads {
             {
                 return Ok(Polled::Redirected);
             }
-            if !sure && self.is_quorum(answers, failed) {
+            if !sure && self.is_quorum(|node| answered.contains(node), |node| failed.contains(node))
+            {
                 (sure, deadline) = (true, Instant::now() + self.nodes.timing.hedge);
             }
         }
@@ -175,7 +173,7 @@ impl Heads {
             .iter()
             .flatten()
             .for_each(|link| reader.blame(link, &problem));
-        if self.is_quorum(answers, links.len() - answers) {
+        if self.is_quorum(|node| answered.contains(node), |_| true) {
             Ok(Polled::Sure)
         } else {
             Err(reader.failure(links.len()))

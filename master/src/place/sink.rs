@@ -1,13 +1,14 @@
 //! One share on its way to its node.
 
-use crate::active::{Active, traced};
+use crate::fleet::call::{fault, traced};
+use crate::model::{fault::Fault, state::Space};
 use bytes::Bytes;
 use dmuss_fetch::Link;
 use dmuss_proto::format::PlacementId;
 use dmuss_proto::format::share::{Run, ShareWriter};
 use dmuss_proto::format::signing::Signer;
 use dmuss_proto::v1::StageRequest;
-use dmuss_proto::{Error, Result};
+
 use std::{collections::VecDeque, sync::Arc, time::Duration};
 use tokio::{sync::mpsc, time::Instant};
 use tokio_util::task::AbortOnDropHandle;
@@ -25,26 +26,33 @@ pub fn least_time(bytes: u64) -> Duration {
 pub struct Sink {
     link: Arc<Link>,
     id: PlacementId,
+    /// What the next message says beside its data.
     header: StageRequest,
     request_ids: String,
     writer: ShareWriter,
     unsent: VecDeque<Bytes>,
     arrears: Duration,
-    call: Option<(mpsc::Sender<StageRequest>, AbortOnDropHandle<Result<()>>)>,
+    call: Option<Call>,
 }
+
+/// The way into a stream of a share, and its outcome.
+type Call = (
+    mpsc::Sender<StageRequest>,
+    AbortOnDropHandle<Result<(), Fault>>,
+);
 
 impl Sink {
     pub fn new(
-        active: &Active,
+        epoch: u64,
         link: Arc<Link>,
         id: PlacementId,
-        urgent: bool,
+        space: Space,
         request_ids: &str,
     ) -> Self {
         let header = StageRequest {
-            epoch: active.epoch,
+            epoch,
             placement: id.to_bytes(),
-            urgent,
+            urgent: space == Space::Reserve,
             ..Default::default()
         };
         Self {
@@ -70,19 +78,19 @@ impl Sink {
     }
 
     /// Hands what was pushed to the connection, waiting at most `patience` for the node.
-    pub async fn flush(&mut self, patience: Duration) -> Result<()> {
+    pub async fn flush(&mut self, patience: Duration) -> Result<(), Fault> {
         let flush = async {
             while self.unsent_bytes() >= MESSAGE_BYTES {
-                self.send(false).await?;
+                self.send().await?;
             }
             Ok(())
         };
         let flushed = tokio::time::timeout(patience, flush).await;
-        flushed.unwrap_or_else(|_| Err(Error::no_master("is too slow in taking its share")))
+        flushed.unwrap_or_else(|_| Err(Fault::unwell("is too slow in taking its share")))
     }
 
     /// As [`Self::flush`], but the waits add up wherever the node falls below the least pace.
-    pub async fn flush_at_pace(&mut self, patience: Duration) -> Result<()> {
+    pub async fn flush_at_pace(&mut self, patience: Duration) -> Result<(), Fault> {
         let (started, earned) = (Instant::now(), least_time(self.unsent_bytes() as u64));
         self.flush((patience + earned).saturating_sub(self.arrears))
             .await?;
@@ -91,7 +99,7 @@ impl Sink {
     }
 
     /// Sends the first unsent piece.
-    async fn send(&mut self, last: bool) -> Result<()> {
+    async fn send(&mut self) -> Result<(), Fault> {
         let (sender, call) = self.call.get_or_insert_with(|| {
             let (sender, receiver) = mpsc::channel(1);
             let request = traced(
@@ -102,7 +110,7 @@ impl Sink {
             (
                 sender,
                 AbortOnDropHandle::new(tokio::spawn(async move {
-                    Ok(node.stage(request).await.map(drop)?)
+                    node.stage(request).await.map(drop).map_err(fault)
                 })),
             )
         });
@@ -111,12 +119,12 @@ impl Sink {
             ended = &mut *call => ended,
             Ok(room) = sender.reserve() => {
                 let data = self.unsent.pop_front().unwrap_or_default();
-                room.send(StageRequest { data, last, ..std::mem::take(&mut self.header) });
+                room.send(StageRequest { data, ..std::mem::take(&mut self.header) });
                 return Ok(());
             }
         };
-        ended.map_err(std::io::Error::other)??;
-        Err(Error::format(
+        ended.map_err(Fault::unwell)??;
+        Err(Fault::unwell(
             "acknowledged a share that it had not received",
         ))
     }
@@ -127,23 +135,24 @@ impl Sink {
         signer: &Signer,
         layout: &[u8],
         patience: Duration,
-    ) -> Result<()> {
+    ) -> Result<(), Fault> {
         let tail =
             std::mem::take(&mut self.writer).finish(signer, self.id, &self.link.name, layout)?;
         let mut rest = Bytes::from([self.unsent.make_contiguous().concat(), tail.into()].concat());
         let durable = async {
             while !rest.is_empty() {
                 self.unsent = [rest.split_to(rest.len().min(MOST_BYTES))].into();
-                self.send(rest.is_empty()).await?;
+                self.header.last = rest.is_empty();
+                self.send().await?;
             }
             let Some((sender, call)) = self.call.take() else {
                 unreachable!("a seal is never empty")
             };
             drop(sender);
-            call.await.map_err(std::io::Error::other)?
+            call.await.map_err(Fault::unwell)?
         };
         tokio::time::timeout(patience, durable)
             .await
-            .unwrap_or_else(|_| Err(Error::no_master("did not answer in time")))
+            .unwrap_or_else(|_| Err(Fault::timeout()))
     }
 }

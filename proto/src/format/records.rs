@@ -2,6 +2,7 @@
 
 use super::signing::{Kind, Signer, Verifier};
 use super::{Digest, PlacementId, check_version};
+use crate::tolerance::Tolerance;
 use crate::v1::{self, Grant, Signed, Stamp};
 use crate::{Error, Result};
 use prost::Message;
@@ -192,6 +193,11 @@ impl Roster {
 
     pub fn stamp(&self) -> Stamp {
         self.body.stamp.unwrap_or_default()
+    }
+
+    /// The faults that readers allow for.
+    pub fn tolerance(&self) -> Tolerance {
+        Tolerance::new(self.body.down_nodes as usize)
     }
 
     pub fn grant(&self, user: &str) -> Option<&Grant> {

@@ -1,0 +1,72 @@
+//! Running the privacy check again, on the codes that the nodes hold rather than on the catalog's.
+
+use crate::fleet::{Fleet, call::within};
+use crate::ledger::Ledger;
+use crate::model::{exposure, fault::Fault};
+use dmuss_fetch::Link;
+use dmuss_proto::format::{Digest, layout::Layout};
+use dmuss_proto::v1::{AuditResponse, InventoryRequest, ReadLayoutRequest, ShareState};
+use dmuss_proto::{Result, blocking, lock};
+use futures_util::future::join_all;
+use std::collections::BTreeMap;
+use std::sync::Mutex;
+
+pub async fn audit(ledger: &Ledger, fleet: &Fleet) -> Result<AuditResponse> {
+    let (links, layouts) = (fleet.nodes.all(), Mutex::default());
+    let mut reads = Vec::new();
+    for link in &links {
+        let read = read_layouts(ledger, link, &layouts);
+        reads.push(async move { Some(format!("node {}: {}", link.name, read.await.err()?)) });
+    }
+    let mut report = AuditResponse {
+        unchecked: join_all(reads).await.into_iter().flatten().collect(),
+        ..Default::default()
+    };
+    let (state, layouts) = (ledger.state(), layouts.into_inner().unwrap_or_default());
+    blocking(move || {
+        for layout in layouts.values() {
+            exposure::check(
+                &state.roster,
+                state.rules.topology.policy,
+                layout,
+                &mut report,
+            )?;
+        }
+        Ok(report)
+    })
+    .await
+}
+
+async fn read_layouts(
+    ledger: &Ledger,
+    link: &Link,
+    layouts: &Mutex<BTreeMap<Digest, Layout>>,
+) -> Result<(), Fault> {
+    let (mut node, state, patience) =
+        (link.channel.node(), ledger.state(), ledger.term.timing.call);
+    let request = InventoryRequest {
+        epoch: ledger.term.epoch,
+        ..Default::default()
+    };
+    let shares = within(patience, node.inventory(request)).await?.shares;
+    // Only what the master signed is believed, so a lying node cannot fill its memory.
+    for listing in &state.commit.placements {
+        let placement = listing.id.to_bytes();
+        if !shares.iter().any(|share| share.placement == placement) {
+            continue;
+        }
+        let reply = within(patience, node.read_layout(ReadLayoutRequest { placement })).await;
+        match reply.and_then(|reply| Ok(Layout::listed(listing, &reply.layout)?)) {
+            Ok(layout) => _ = lock(layouts).insert(layout.digest, layout),
+            Err(fault) if ledger.state().commit.lists(listing.id) => return Err(fault),
+            Err(_) => {}
+        }
+    }
+    if shares
+        .iter()
+        .any(|share| share.state() == ShareState::Unknown)
+    {
+        return Err(Fault::unwell("holds shares that the catalog does not know"));
+    }
+    Ok(())
+}

@@ -1,0 +1,17 @@
+//! The master's jobs. Each holds only the handles that it needs.
+//!
+//! An admin starts some, and they run one at a time. The others are [workers](worker::Worker),
+//! which run in the background and give way to an admin's.
+
+pub mod apply;
+pub mod audit;
+pub mod compaction;
+pub mod destroy;
+pub mod progress;
+pub mod rebuild;
+pub mod refresh;
+pub mod repair;
+pub mod rewrite;
+pub mod survey;
+pub mod watch;
+pub mod worker;

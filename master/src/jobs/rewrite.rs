@@ -1,0 +1,178 @@
+//! Rewriting: read live entries out of some placements, place them afresh, and commit the swap.
+//! Compaction, refresh, destroy, salvage and topology changes are all this.
+
+use super::progress::Progress;
+use crate::claims::{Claim, Claims};
+use crate::fleet::Fleet;
+use crate::ledger::Ledger;
+use crate::model::compaction::Coding;
+use crate::model::fault::Failures;
+use crate::model::placed::Placed;
+use crate::model::receipts::RequestId;
+use crate::model::selection::{self, Omit};
+use crate::model::state::{Space, Step};
+use crate::model::summary;
+use crate::place::{Order, Placer, Placing, Slots, Source};
+use dmuss_fetch::{Cursor, Message, Reader};
+use dmuss_proto::Result;
+use dmuss_proto::secrecy::{Key, Plain};
+use dmuss_proto::v1::Outcome;
+use std::{collections::VecDeque, sync::Arc};
+
+/// The handles of a job that replaces placements.
+#[derive(Clone)]
+pub struct Rewriter {
+    pub ledger: Arc<Ledger>,
+    pub claims: Arc<Claims>,
+    pub fleet: Arc<Fleet>,
+}
+
+#[derive(Default)]
+pub struct Rewrite {
+    pub omit: Omit,
+    /// The request that must not be carried out again.
+    pub request: Option<RequestId>,
+    pub coding: Coding,
+    /// It counts as a refresh.
+    pub covers_all: bool,
+}
+
+impl Rewriter {
+    /// Replaces the claimed placements by at most one, and gives the bytes of values that it
+    /// moved. The old shares are erased by a later probe. Not safe to cancel.
+    pub async fn rewrite(
+        &self,
+        claim: &Claim<'_>,
+        how: Rewrite,
+        progress: &Progress,
+    ) -> Result<u64> {
+        let Self {
+            ledger,
+            claims,
+            fleet,
+        } = self.clone();
+        if claim.placements.is_empty() {
+            return Ok(0);
+        }
+        let rules = &ledger.state().rules.clone();
+        let carried =
+            ledger.names(|names| selection::select(&claim.placements, rules, names, &how.omit))?;
+        let (users, (entries, sources)): (Vec<_>, (Vec<_>, Vec<_>)) = (carried.into_iter())
+            .map(|(user, carried)| (user, (carried.entries, carried.sources)))
+            .unzip();
+        let bytes = entries.iter().flatten().map(|entry| entry.size).sum();
+        progress.begin("rewriting", bytes);
+
+        let (forget, space) = match how.omit {
+            Omit::Secret(secret) => (Some(secret), Space::Reserve),
+            _ => (None, Space::Free),
+        };
+        let placer = Placer {
+            ledger,
+            claims,
+            fleet,
+        };
+        let place = async {
+            let order = Order {
+                rules,
+                users: &users,
+                space,
+                request_ids: "",
+            };
+            let mut placing = Placing::begin(&placer, order).await?;
+            let slots: Vec<_> = entries.iter().map(|entries| Slots::of(entries)).collect();
+            let stripes = placing.plan(&slots, how.coding).await?;
+            let mut old = OldShares {
+                reader: Reader::new(&self.fleet.nodes),
+                users: sources.into_iter().map(|sources| (sources, None)).collect(),
+                progress,
+            };
+            placing.write_payloads(&stripes, slots, &mut old).await?;
+            placing.finish(entries).await
+        };
+        let staged = match users.is_empty() {
+            true => None,
+            false => Some(self.ledger.under(rules, place).await??),
+        };
+        let step = Step {
+            add: staged.as_ref().map(|staged| staged.addition()),
+            remove: claim.placements.iter().map(|placed| placed.id()).collect(),
+            receipts: how.request.map(|id| (id, 0)).into_iter().collect(),
+            forget,
+            refreshed: how.covers_all,
+            space,
+            ..Step::default()
+        };
+        self.fleet.commit(self.ledger.turn().await, step).await?;
+        Ok(bytes)
+    }
+
+    /// Ends an admin's job: erases what it has replaced, and reports.
+    pub async fn finish(&self, bytes: u64) -> Outcome {
+        self.outcome(bytes, self.fleet.sweep().await)
+    }
+
+    pub fn outcome(&self, bytes: u64, owing: Failures) -> Outcome {
+        let state = self.ledger.state();
+        Outcome {
+            bytes,
+            owing_nodes: owing.into_keys().collect(),
+            notes: self
+                .fleet
+                .health(|health| summary::unknown_share_warnings(&state, health)),
+            lost: Vec::new(),
+        }
+    }
+}
+
+struct OldShares<'a> {
+    reader: Reader,
+    /// Each user's sources, and a cursor in the first of them.
+    users: Vec<(VecDeque<selection::Source>, Option<Cursor>)>,
+    progress: &'a Progress,
+}
+
+impl Source for OldShares<'_> {
+    async fn read(&mut self, user: usize, count: usize, out: &mut Plain) -> Result<()> {
+        let crowd = self.users.len();
+        let (sources, open) = &mut self.users[user];
+        let source = &mut sources[0];
+        let cursor = match open {
+            Some(cursor) => cursor,
+            None => {
+                let message = payload(&self.reader, &source.placed, source.tenant).await?;
+                let ranges = source.ranges.iter().cloned();
+                open.insert(Cursor::new(&self.reader, message, ranges, crowd))
+            }
+        };
+        let mut range = source.ranges[0].start..source.ranges[0].start + count as u64;
+        while !range.is_empty() {
+            out.push(&cursor.take(&mut range).await?);
+        }
+        source.ranges[0].start = range.end;
+        source.ranges.pop_front_if(|range| range.is_empty());
+        if sources
+            .pop_front_if(|source| source.ranges.is_empty())
+            .is_some()
+        {
+            *open = None;
+        }
+        self.progress.advance(count);
+        Ok(())
+    }
+}
+
+/// A user's payload. The catalog holds no key, so that comes from the index on the nodes.
+pub async fn payload(reader: &Reader, placed: &Placed, user: usize) -> Result<Message> {
+    let key = match placed.layout.enciphered {
+        true => {
+            reader
+                .roots(&[(placed.layout.clone(), user)])
+                .await?
+                .remove(0)
+                .key
+        }
+        false => Key::default(),
+    };
+    Ok(Message::payload(&placed.layout, user, &key))
+}

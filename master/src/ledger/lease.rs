@@ -1,0 +1,42 @@
+//! The catalog in the hands of the one master that may write it.
+
+use super::catalog::{Catalog, Edits, Rows, WriteError};
+use crate::model::state::Space;
+use crate::term::step_down;
+use dmuss_daemon::Tasks;
+use dmuss_proto::{Result, timing::Timing};
+use std::sync::Arc;
+use tokio::{sync::Mutex, time::sleep};
+
+#[derive(Clone)]
+pub struct Lease(Arc<Mutex<Catalog>>);
+
+impl Lease {
+    /// Waits for the catalog. If it is later lost to another master, `tasks` are stopped.
+    pub async fn acquire(mut catalog: Catalog, tasks: &Tasks, timing: Timing) -> Result<Self> {
+        let shared = catalog.is_shared();
+        catalog.acquire(timing.lease).await?;
+        let lease = Self(Arc::new(Mutex::new(catalog)));
+        if shared {
+            tasks.spawn(lease.clone().keep(tasks.clone(), timing));
+        }
+        Ok(lease)
+    }
+
+    pub async fn rows(&self) -> Result<Rows> {
+        self.0.lock().await.rows().await
+    }
+
+    pub async fn write(&self, edits: Edits, space: Space) -> Result<(), WriteError> {
+        self.0.lock().await.write(edits, space).await
+    }
+
+    async fn keep(self, tasks: Tasks, timing: Timing) {
+        loop {
+            sleep(timing.lease_renewal()).await;
+            if let Err(error) = self.write(Vec::new(), Space::Reserve).await {
+                return step_down(&tasks, &dmuss_proto::Error::from(error));
+            }
+        }
+    }
+}

@@ -1,0 +1,24 @@
+//! What the master knows, and every decision that it takes.
+//!
+//! Nothing here has a socket, a clock, a lock or `async`. The other modules gather the facts, ask
+//! these types, and carry out the answer, so each decision is tested without a cluster.
+
+pub mod changes;
+pub mod compaction;
+pub mod erasure;
+pub mod exposure;
+pub mod fault;
+pub mod health;
+pub mod history;
+pub mod names;
+pub mod placed;
+pub mod quorum;
+pub mod receipts;
+pub mod route;
+pub mod rules;
+pub mod selection;
+pub mod state;
+pub mod summary;
+
+#[cfg(test)]
+pub mod sample;

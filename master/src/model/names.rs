@@ -1,0 +1,259 @@
+//! The state of every secret, and the rules by which a batch of changes moves it.
+
+use super::placed::Placed;
+use super::state::{State, Step};
+use dmuss_proto::format::index::{Entry, Kind};
+use dmuss_proto::v1::{Action, Change};
+use dmuss_proto::{Error, ErrorKind, Result};
+use std::collections::{BTreeMap, HashMap};
+use std::ops::Bound;
+
+/// What a secret's entry with the highest turn says.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Head {
+    turn: u64,
+    pub version: u64,
+    oldest: u64,
+    pub deleted: bool,
+}
+
+#[derive(Default)]
+pub struct Names(HashMap<String, BTreeMap<String, Head>>);
+
+impl Names {
+    pub fn of(state: &State) -> Self {
+        let mut names = Self::default();
+        state
+            .placements
+            .iter()
+            .for_each(|placed| names.learn(placed));
+        names.keep_users_of(state);
+        names
+    }
+
+    /// Follows the step that has led to `state`.
+    pub fn follow(&mut self, step: &Step, state: &State) {
+        // A rewrite adds no event, and may carry entries of a user that was removed meanwhile.
+        if let Some(placed) = step.added().filter(|_| step.remove.is_empty()) {
+            self.learn(placed);
+        }
+        if let Some((user, name)) = &step.forget {
+            self.0.get_mut(user).and_then(|names| names.remove(name));
+        }
+        if step.rules.is_some() {
+            self.keep_users_of(state);
+        }
+    }
+
+    pub fn head(&self, user: &str, name: &str) -> Option<Head> {
+        self.0.get(user)?.get(name).copied()
+    }
+
+    pub fn heads(&self, user: &str) -> impl Iterator<Item = &Head> {
+        self.0.get(user).into_iter().flat_map(BTreeMap::values)
+    }
+
+    fn learn(&mut self, placed: &Placed) {
+        placed
+            .tenants()
+            .for_each(|(_, user, entries)| entries.iter().for_each(|entry| self.note(user, entry)));
+    }
+
+    fn note(&mut self, user: &str, entry: &Entry) {
+        let deleted = entry.kind == Kind::Deleted;
+        let head = Head {
+            turn: entry.turn,
+            version: entry.version,
+            oldest: entry.oldest,
+            deleted,
+        };
+        if self
+            .head(user, &entry.name)
+            .is_none_or(|known| known.turn < head.turn)
+        {
+            self.0
+                .entry(user.into())
+                .or_default()
+                .insert(entry.name.clone(), head);
+        }
+    }
+
+    fn keep_users_of(&mut self, state: &State) {
+        self.0.retain(|user, _| state.rules.user(user).is_some());
+    }
+
+    /// The entries of one user in a placement that a rewrite would keep, in the order of their values.
+    pub fn live_entries(&self, user: &str, entries: &[Entry]) -> Vec<Entry> {
+        let live = entries.iter().filter(|entry| self.is_live(user, entry));
+        let mut live: Vec<_> = live.cloned().collect();
+        live.sort_unstable_by_key(|entry| entry.offset);
+        live
+    }
+
+    /// Whether a rewrite must carry this entry over. Once false, it stays false.
+    pub fn is_live(&self, user: &str, entry: &Entry) -> bool {
+        self.head(user, &entry.name)
+            .is_some_and(|head| match entry.is_version() {
+                true => entry.version >= head.oldest,
+                false => entry.turn >= head.turn,
+            })
+    }
+
+    fn below<'a>(&'a self, user: &str, folder: &'a str) -> impl Iterator<Item = &'a str> + use<'a> {
+        let from = (Bound::Included(folder), Bound::Unbounded);
+        let names = self
+            .0
+            .get(user)
+            .into_iter()
+            .flat_map(move |names| names.range::<str, _>(from));
+        names
+            .map(|(name, _)| name.as_str())
+            .take_while(move |name| name.starts_with(folder))
+    }
+}
+
+/// Changes that are accepted but not yet committed.
+#[derive(Default)]
+pub struct Draft(Names);
+
+/// Newest first.
+struct Layers<'a>([&'a Names; 3]);
+
+impl Layers<'_> {
+    fn head(&self, user: &str, name: &str) -> Option<Head> {
+        self.0.iter().find_map(|names| names.head(user, name))
+    }
+
+    /// `get --tree` could not write both `a` and `a/b`.
+    fn check_no_clash(&self, user: &str, name: &str) -> Result<()> {
+        let folder = format!("{name}/");
+        let above = name.match_indices('/').map(|(end, _)| &name[..end]);
+        let below = self.0.iter().flat_map(|names| names.below(user, &folder));
+        match above
+            .chain(below)
+            .find(|other| self.head(user, other).is_some_and(|head| !head.deleted))
+        {
+            None => Ok(()),
+            Some(other) => Err(Error::bad_input(format!(
+                "{user}/{name} cannot stand beside {user}/{other}, as one name would be both a file and \
+                 a folder; choose another name, or remove the other with `dmuss rm`"
+            ))),
+        }
+    }
+}
+
+impl Draft {
+    /// Accepts all of a batch or none of it. Each change gets an entry, with no offset yet.
+    /// `time` is in nanoseconds since 1970.
+    pub fn accept(
+        &mut self,
+        names: &Names,
+        changes: &[Change],
+        keep_versions: u64,
+        time: u64,
+    ) -> Result<Vec<Entry>> {
+        let mut own = Names::default();
+        let mut entries = Vec::with_capacity(changes.len());
+        for change in changes {
+            let (user, name) = (change.user.as_str(), change.name.as_str());
+            let layers = Layers([&own, &self.0, names]);
+            let known = layers.head(user, name);
+            let head = known.unwrap_or_default();
+            if let Some(expected) = change.cas.filter(|&expected| expected != head.version) {
+                let found = if known.is_some() {
+                    format!("is at version {}", head.version)
+                } else {
+                    "does not exist".into()
+                };
+                let remedy =
+                    "read it again, and give the version that you read (0 for a new secret)";
+                return Err(Error::new(
+                    ErrorKind::Conflict,
+                    format!("{user}/{name} {found}, but version {expected} was expected; {remedy}"),
+                ));
+            }
+            let missing = |state| {
+                Err(Error::new(
+                    ErrorKind::NotFound,
+                    format!("{user}/{name} {state}"),
+                ))
+            };
+            let (kind, version) = match change.action() {
+                Action::Put => (Kind::Value, head.version + 1),
+                _ if known.is_none() => return missing("does not exist"),
+                Action::Delete if head.deleted => return missing("is already deleted"),
+                Action::Delete => (Kind::Deleted, head.version),
+                Action::Undelete => (Kind::Restored, head.version),
+            };
+            if kind != Kind::Deleted {
+                layers.check_no_clash(user, name)?;
+            }
+            let oldest = head
+                .oldest
+                .max((version + 1).saturating_sub(keep_versions))
+                .max(1);
+            let entry = Entry {
+                name: name.into(),
+                kind,
+                turn: head.turn + 1,
+                version,
+                oldest,
+                time,
+                offset: 0,
+                size: change.size,
+            };
+            own.note(user, &entry);
+            entries.push(entry);
+        }
+        for (user, mut heads) in own.0 {
+            self.0.0.entry(user).or_default().append(&mut heads);
+        }
+        Ok(entries)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::sample::change;
+    use super::*;
+
+    /// Accepts one batch after another, and tells each outcome.
+    fn outcomes(batches: &[&[(Action, &str, Option<u64>)]]) -> Vec<String> {
+        let mut draft = Draft::default();
+        let outcome = |batch: &&[(Action, &str, Option<u64>)]| {
+            let changes = batch.iter().map(|&(action, name, cas)| Change {
+                cas,
+                ..change(action, "alice", name)
+            });
+            match draft.accept(&Names::default(), &Vec::from_iter(changes), 2, 0) {
+                Ok(entries) => format!("{} to {}", entries[0].oldest, entries[0].version),
+                Err(error) => format!("{:?}", error.kind()),
+            }
+        };
+        batches.iter().map(outcome).collect()
+    }
+
+    #[test]
+    fn versions_count_up_and_the_oldest_expire() {
+        let (put, rm) = (&[(Action::Put, "a", None)], &[(Action::Delete, "a", None)]);
+        assert_eq!(
+            outcomes(&[rm, put, put, rm, rm, put]),
+            [
+                "NotFound", "1 to 1", "1 to 2", "1 to 2", "NotFound", "2 to 3"
+            ]
+        );
+    }
+
+    #[test]
+    fn a_batch_that_is_refused_leaves_nothing() {
+        let put = |name, cas| (Action::Put, name, cas);
+        assert_eq!(
+            outcomes(&[
+                &[put("a", None), put("b", Some(1))],
+                &[put("a", Some(0)), put("a/b", None)],
+                &[put("a", Some(0))],
+            ]),
+            ["Conflict", "BadInput", "1 to 1"]
+        );
+    }
+}

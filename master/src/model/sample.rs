@@ -1,0 +1,124 @@
+//! Small clusters for the model's tests. Their placements have real codes, and no shares.
+
+use super::names::{Draft, Names};
+use super::placed::Placed;
+use super::rules::Rules;
+use super::state::{State, Step};
+use dmuss_input::Topology;
+use dmuss_proto::format::PlacementId;
+use dmuss_proto::format::index::Entry;
+use dmuss_proto::format::layout::Layout;
+use dmuss_proto::format::records::{Commit, Roster};
+use dmuss_proto::format::signing::Signer;
+use dmuss_proto::v1::{self, Action, Change, Section, Stamp};
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+/// Two users that share no node.
+pub const APART: &str = "alice: n1 n2 n3 n4, bob: n5 n6 n7 n8";
+
+/// From access sets as in [`APART`], and after a semicolon any lines of the policy.
+pub fn topology(sketch: &str) -> Topology {
+    let (sets, policy) = sketch.split_once(';').unwrap_or((sketch, ""));
+    let (mut nodes, mut users) = (BTreeSet::new(), String::new());
+    for (user, set) in sets.split(',').map(|set| set.split_once(':').unwrap()) {
+        let set: Vec<_> = set.split_whitespace().collect();
+        users += &format!("{user} = {set:?}\n");
+        nodes.extend(set);
+    }
+    let nodes: String = nodes.iter().map(|node| format!("{node} = ''\n")).collect();
+    let policy = policy.replace(';', "\n");
+    let text = format!("cluster = 'test'\n[policy]\n{policy}\n[nodes]\n{nodes}[users]\n{users}");
+    Topology::parse(&text, "the sample").unwrap()
+}
+
+pub fn stamp(epoch: u64, sequence: u64) -> Stamp {
+    Stamp { epoch, sequence }
+}
+
+/// A cluster as it is founded.
+pub fn state(sketch: &str) -> Arc<State> {
+    let (signer, first) = (Signer::for_tests(), stamp(1, 1));
+    let rules = Rules::settled(topology(sketch)).unwrap();
+    let roster = Roster::sign(&signer, first, rules.roster(&Default::default(), first));
+    Arc::new(State {
+        commit: Commit::sign(&signer, first, first, Vec::new(), Vec::new()).into(),
+        roster: roster.into(),
+        rules: rules.into(),
+        placements: Vec::new(),
+    })
+}
+
+pub fn after(state: &State, step: &Step) -> Arc<State> {
+    state.after(step, &Signer::for_tests()).unwrap().into()
+}
+
+pub fn change(action: Action, user: &str, name: &str) -> Change {
+    Change {
+        user: user.into(),
+        name: name.into(),
+        action: action.into(),
+        size: 10,
+        ..Change::default()
+    }
+}
+
+/// The step that stores a new version of one secret.
+pub fn put(state: &State, user: &str, name: &str) -> Step {
+    let change = change(Action::Put, user, name);
+    let entries = Draft::default().accept(&Names::of(state), &[change], 10, 0);
+    Step {
+        add: Some((
+            placed(state, vec![(user, entries.unwrap())]),
+            state.rules.clone(),
+        )),
+        ..Step::default()
+    }
+}
+
+/// A placement that gives each of these users stripes of its own.
+pub fn placed(state: &State, users: Vec<(&str, Vec<Entry>)>) -> Arc<Placed> {
+    let mut layout = v1::Layout {
+        id: PlacementId::fresh(state.commit.stamp.epoch).to_bytes(),
+        roster: Some(state.roster.stamp()),
+        ..Default::default()
+    };
+    let planner = &state.rules.planner;
+    for (tenant, (user, entries)) in users.iter().enumerate() {
+        let bytes = 256 * entries.len() as u64;
+        layout.users.push(v1::Tenant {
+            name: (*user).into(),
+            payload_bytes: bytes,
+            index_bytes: bytes,
+            root_bytes: 256,
+        });
+        let code = planner.solo(state.rules.user(user).unwrap()).unwrap();
+        for section in [Section::Payload, Section::Index] {
+            let mut stripe = super::placed::stripe(
+                code.code(),
+                section,
+                |_| tenant,
+                |node| {
+                    let name = &planner.access().nodes()[node];
+                    layout
+                        .nodes
+                        .iter()
+                        .position(|known| known == name)
+                        .unwrap_or_else(|| {
+                            layout.nodes.push(name.clone());
+                            layout.nodes.len() - 1
+                        })
+                },
+            );
+            (stripe.width, stripe.block) = (bytes, 256);
+            layout.stripes.push(stripe);
+        }
+    }
+    Arc::new(Placed {
+        layout: Layout::encode(layout).unwrap().into(),
+        entries: users
+            .into_iter()
+            .map(|(_, entries)| Some(entries))
+            .collect(),
+    })
+}

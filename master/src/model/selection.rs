@@ -1,0 +1,123 @@
+//! What a rewrite carries over from the placements that it replaces.
+
+use super::names::Names;
+use super::placed::Placed;
+use super::rules::Rules;
+use super::state::SecretKey;
+use dmuss_proto::format::PlacementId;
+use dmuss_proto::format::index::{Entry, Kind};
+use dmuss_proto::{Error, Result};
+use std::collections::{BTreeMap, HashSet, VecDeque};
+use std::{ops::Range, sync::Arc};
+
+/// A value, by its placement, its user's position there, and its offset.
+pub type Spot = (PlacementId, usize, u64);
+
+/// What a rewrite leaves out, beyond the versions that have expired.
+#[derive(Default)]
+pub enum Omit {
+    #[default]
+    Nothing,
+    Secret(SecretKey),
+    /// These values are marked as lost in place of being read, and unknown indexes are dropped.
+    Lost(HashSet<Spot>),
+}
+
+/// One user's part of a rewrite.
+#[derive(Default)]
+pub struct Carried {
+    /// In the order of their values.
+    pub entries: Vec<Entry>,
+    pub sources: VecDeque<Source>,
+}
+
+/// One user's values in one old placement.
+pub struct Source {
+    pub placed: Arc<Placed>,
+    pub tenant: usize,
+    pub ranges: VecDeque<Range<u64>>,
+}
+
+/// What to carry over for each user, by its position in the planner.
+pub fn select(
+    placements: &[Arc<Placed>],
+    rules: &Rules,
+    names: &Names,
+    omit: &Omit,
+) -> Result<BTreeMap<usize, Carried>> {
+    let mut by_user = BTreeMap::<usize, Carried>::new();
+    for placed in placements {
+        for (tenant, name, entries) in placed.tenants() {
+            let Some(user) = rules.user(name) else {
+                continue;
+            };
+            if placed.entries[tenant].is_none() && !matches!(omit, Omit::Lost(_)) {
+                return Err(Error::too_few_nodes(format!(
+                    "an index of {name} is lost; give it up with `dmuss repair --drop-lost`"
+                )));
+            }
+            let mut live = names.live_entries(name, entries);
+            match omit {
+                Omit::Secret((user, secret)) if user == name => {
+                    live.retain(|entry| entry.name != *secret);
+                }
+                Omit::Lost(spots) => {
+                    for entry in live.iter_mut().filter(|entry| entry.kind == Kind::Value) {
+                        if spots.contains(&(placed.id(), tenant, entry.offset)) {
+                            (entry.kind, entry.size) = (Kind::Lost, 0);
+                        }
+                    }
+                }
+                _ => {}
+            }
+            if live.is_empty() {
+                continue;
+            }
+            let ranges = live.iter().map(Entry::range);
+            let ranges: VecDeque<_> = ranges.filter(|range| !range.is_empty()).collect();
+            let carried = by_user.entry(user).or_default();
+            carried.entries.append(&mut live);
+            carried.sources.extend((!ranges.is_empty()).then(|| Source {
+                placed: placed.clone(),
+                tenant,
+                ranges,
+            }));
+        }
+    }
+    Ok(by_user)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::sample::{self, APART};
+    use super::*;
+
+    #[test]
+    fn a_rewrite_leaves_out_just_what_it_is_told_to() {
+        let mut state = sample::state(APART);
+        for (user, name) in [("alice", "a"), ("alice", "b"), ("bob", "a")] {
+            state = sample::after(&state, &sample::put(&state, user, name));
+        }
+        let carried = |omit| {
+            let by_user = select(&state.placements, &state.rules, &Names::of(&state), &omit);
+            let words = by_user.unwrap().into_values().map(|carried| {
+                let entries = carried.entries.iter();
+                let entries = entries.map(|entry| format!("{} {:?}, ", entry.name, entry.kind));
+                format!(
+                    "{}read {}",
+                    entries.collect::<String>(),
+                    carried.sources.len()
+                )
+            });
+            words.collect::<Vec<_>>()
+        };
+        let bobs = "a Value, read 1";
+        assert_eq!(carried(Omit::Nothing), ["a Value, b Value, read 2", bobs]);
+        assert_eq!(
+            carried(Omit::Secret(("alice".into(), "a".into()))),
+            ["b Value, read 1", bobs]
+        );
+        let lost = Omit::Lost([(state.placements[0].id(), 0, 0)].into());
+        assert_eq!(carried(lost), ["a Lost, b Value, read 1", bobs]);
+    }
+}

@@ -1,0 +1,139 @@
+//! The cluster in figures. `dmuss status` and the metrics are both made from these.
+
+use super::health::{Health, NodeHealth};
+use super::names::Names;
+use super::state::State;
+use dmuss_proto::v1::{Phase, UserStatus};
+use std::collections::{HashMap, HashSet};
+
+/// What each user has stored. It takes a walk over every secret.
+pub fn usage(state: &State, names: &Names) -> Vec<UserStatus> {
+    let mut bytes = HashMap::<&str, u64>::new();
+    for (_, user, entries) in state.placements.iter().flat_map(|placed| placed.tenants()) {
+        let live = entries.iter().filter(|entry| names.is_live(user, entry));
+        *bytes.entry(user).or_default() += live.map(|entry| entry.size).sum::<u64>();
+    }
+    let status = |user: &String| UserStatus {
+        name: user.clone(),
+        secrets: names.heads(user).filter(|head| !head.deleted).count() as u64,
+        bytes: bytes.get(user.as_str()).copied().unwrap_or(0),
+    };
+    state
+        .rules
+        .planner
+        .access()
+        .users()
+        .iter()
+        .map(status)
+        .collect()
+}
+
+/// The least that the fullest node could hold for this usage.
+pub fn bound_bytes(state: &State, usage: &[UserStatus]) -> f64 {
+    let sizes: Vec<_> = usage.iter().map(|user| user.bytes).collect();
+    state.rules.planner.bound(&sizes)
+}
+
+#[derive(Default)]
+pub struct Summary {
+    /// In the order of the roster.
+    pub nodes: Vec<NodeSummary>,
+    pub placements: u64,
+    /// Those with a share that is missing or out of reach, or with an index that is lost.
+    pub degraded_placements: u64,
+    /// The secrets that cannot be rebuilt, as USER/NAME.
+    pub lost: Vec<String>,
+    pub applying: bool,
+}
+
+pub struct NodeSummary {
+    pub name: String,
+    pub address: String,
+    pub health: NodeHealth,
+    /// Shares that it should serve and does not.
+    pub missing_shares: u64,
+}
+
+impl Summary {
+    pub fn new(state: &State, health: &Health) -> Self {
+        let unindexed = state
+            .placements
+            .iter()
+            .filter(|placed| placed.entries.contains(&None));
+        let mut degraded: HashSet<_> = unindexed.map(|placed| placed.id()).collect();
+        let mut nodes = Vec::new();
+        for (name, address) in state.roster.addresses() {
+            let held = state
+                .placements
+                .iter()
+                .filter(|placed| placed.layout.node(name).is_some());
+            let missing: Vec<_> = (held.map(|placed| placed.id()))
+                .filter(|&id| health.is_down(name) || health.lack(name, id).is_some())
+                .collect();
+            nodes.push(NodeSummary {
+                name: name.into(),
+                address: address.into(),
+                health: health.get(name).cloned().unwrap_or_default(),
+                missing_shares: missing.len() as u64,
+            });
+            degraded.extend(missing);
+        }
+        let lost = degraded.iter().filter_map(|id| health.lost.get(id));
+        Self {
+            nodes,
+            placements: state.placements.len() as u64,
+            degraded_placements: degraded.len() as u64,
+            lost: lost.flatten().cloned().collect(),
+            applying: state.rules.phase != Phase::Settled,
+        }
+    }
+
+    pub fn repair_backlog(&self) -> u64 {
+        self.nodes.iter().map(|node| node.missing_shares).sum()
+    }
+
+    pub fn is_healthy(&self) -> bool {
+        self.degraded_placements == 0
+            && !self.applying
+            && self.nodes.iter().all(|node| node.health.down.is_none())
+    }
+}
+
+/// One line for each node that keeps shares which the master does not know.
+pub fn unknown_share_warnings(state: &State, health: &Health) -> Vec<String> {
+    let warning = |(node, _)| {
+        let count = health.unknown_shares(node);
+        (count > 0).then(|| {
+            format!(
+                "node {node} keeps {count} shares that the catalog does not know; `dmuss repair --erase-unknown` erases them"
+            )
+        })
+    };
+    state.roster.addresses().filter_map(warning).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::fault::Fault;
+    use super::super::sample::{self, APART};
+    use super::*;
+
+    #[test]
+    fn a_node_that_is_down_degrades_only_its_own_placements() {
+        let mut state = sample::state(APART);
+        for user in ["alice", "alice", "bob"] {
+            state = sample::after(&state, &sample::put(&state, user, "a"));
+        }
+        let mut health = Health::default();
+        assert!(Summary::new(&state, &health).is_healthy());
+        health.note_down("n1", &Fault::timeout());
+        let summary = Summary::new(&state, &health);
+        assert!(!summary.is_healthy());
+        assert_eq!(
+            (summary.degraded_placements, summary.repair_backlog()),
+            (2, 2)
+        );
+        let alice = &usage(&state, &Names::of(&state))[0];
+        assert_eq!((alice.secrets, alice.bytes), (1, 20));
+    }
+}

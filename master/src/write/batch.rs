@@ -1,0 +1,124 @@
+//! One call's changes, on their way to a commit.
+
+use crate::ledger::Turn;
+use crate::model::changes::Changes;
+use crate::model::names::Draft;
+use crate::model::receipts::{Refusal, RequestId};
+use crate::model::rules::Rules;
+use crate::model::state::SecretKey;
+use dmuss_daemon::Call;
+use dmuss_input::limits;
+use dmuss_proto::format::{digest, index::Entry};
+use dmuss_proto::v1::Change;
+use dmuss_proto::{Error, Result, identity::Identity};
+use std::sync::Arc;
+use tokio::sync::OwnedSemaphorePermit;
+
+pub struct Batch {
+    pub id: RequestId,
+    pub call: Arc<Call>,
+    pub changes: Changes,
+    /// The master's, which knows the revoked certificates.
+    identity: Arc<Identity>,
+    /// A batch outlives a caller that leaves, so it counts against the caller's quota by itself.
+    _permit: Option<OwnedSemaphorePermit>,
+}
+
+impl Batch {
+    pub fn new(
+        identity: Arc<Identity>,
+        call: Arc<Call>,
+        id: &[u8],
+        permit: Option<OwnedSemaphorePermit>,
+    ) -> Result<Self> {
+        Ok(Self {
+            id: request_id(&call, id)?,
+            call,
+            changes: Changes::default(),
+            identity,
+            _permit: permit,
+        })
+    }
+
+    /// Adds changes, and fails unless they are valid and allowed.
+    pub fn extend(&mut self, rules: &Rules, changes: Vec<Change>) -> Result<()> {
+        self.changes.extend(changes)?;
+        self.authorize(rules).inspect_err(|_| self.describe())
+    }
+
+    /// Ends the list of changes.
+    pub fn close(self) -> Result<Self> {
+        if self.changes.is_empty() {
+            return Err(Error::bad_input("there is nothing to store"));
+        }
+        self.describe();
+        Ok(self)
+    }
+
+    fn describe(&self) {
+        let line = |change: &Change| {
+            let verb = ["put", "rm", "undelete"][change.action as usize];
+            format!("{verb} {}/{}", change.user, change.name)
+        };
+        let unlisted = self.changes.len().saturating_sub(limits::MAX_AUDITED_NAMES);
+        self.call.about(
+            self.changes
+                .iter()
+                .take(limits::MAX_AUDITED_NAMES)
+                .map(line),
+        );
+        self.call
+            .about((unlisted > 0).then(|| format!("and {unlisted} more")));
+    }
+
+    fn authorize(&self, rules: &Rules) -> Result<()> {
+        self.identity.check_peer(&self.call.peer)?;
+        self.changes.authorize(self.call.caller(), rules)
+    }
+
+    pub fn being_destroyed<'a>(&self, turn: &'a Turn) -> Option<&'a SecretKey> {
+        turn.destroying
+            .as_ref()
+            .filter(|doomed| self.changes.touch(doomed))
+    }
+
+    /// Checks the batch against the secrets and the caller's rights as they stand now, which may be
+    /// long after it arrived, and gives its entries.
+    pub fn accept(&self, turn: &Turn, draft: &mut Draft) -> Result<Vec<Entry>, Refusal> {
+        let rules = turn.ledger.state().rules.clone();
+        self.authorize(&rules).map_err(Refusal::Passing)?;
+        turn.receipts
+            .check_not_refused(&self.id)
+            .map_err(Refusal::Lasting)?;
+        if let Some((user, name)) = self.being_destroyed(turn) {
+            let busy = format!("{user}/{name} is being destroyed; try again");
+            return Err(Refusal::Passing(Error::no_master(busy)));
+        }
+        let (keep, time) = (
+            rules.target.keep_versions.into(),
+            dmuss_proto::timing::now().as_nanos() as u64,
+        );
+        let accepted = turn
+            .ledger
+            .names(|names| draft.accept(names, &self.changes, keep, time));
+        accepted.map_err(Refusal::Lasting)
+    }
+}
+
+/// The key of a request's receipt.
+pub fn request_id(call: &Call, id: &[u8]) -> Result<RequestId> {
+    if id.len() != size_of::<RequestId>() {
+        return Err(Error::bad_input("a request id has 16 bytes"));
+    }
+    // Nodes see the id. Were it the key of the receipt, a writer could claim another's first.
+    let scoped = digest(&[id, call.caller().to_string().as_bytes()].concat());
+    Ok(std::array::from_fn(|i| scoped[i]))
+}
+
+/// The nodes that are in either list, in order and once each.
+pub fn merged(mut first: Vec<String>, second: Vec<String>) -> Vec<String> {
+    first.extend(second);
+    first.sort();
+    first.dedup();
+    first
+}

@@ -1,0 +1,223 @@
+//! Large writes. The payload streams to the nodes first; only the index waits for its turn.
+
+use super::batch::{Batch, merged};
+use super::incoming::Incoming;
+use crate::fleet::Fleet;
+use crate::ledger::{Ledger, Turn};
+use crate::model::changes::too_large;
+use crate::model::{
+    compaction::Coding,
+    names::Draft,
+    state::{Space, Step},
+};
+use crate::place::{Order, Placer, Placing, Slots, Span, Stripes};
+use dmuss_input::limits::{MAX_VALUE_BYTES, UPLOAD_IDLE_TIME};
+use dmuss_proto::format::index::{Entry, slot_bytes};
+use dmuss_proto::secrecy::Plain;
+use dmuss_proto::v1::{Receipt, Section, UploadResponse, Want};
+use dmuss_proto::{Error, Result};
+use tokio::sync::mpsc;
+use tonic::Status;
+
+/// Wants in one message.
+const WANT_COUNT: usize = 256;
+
+type Replies = mpsc::Sender<Result<UploadResponse, Status>>;
+
+/// Not safe to cancel.
+pub async fn upload(
+    placer: &Placer,
+    mut batch: Batch,
+    mut incoming: Incoming,
+    replies: &Replies,
+) -> Result<Receipt> {
+    let Placer { ledger, fleet, .. } = placer;
+    let rules = &ledger.state().rules.clone();
+    // Spares the caller from sending everything only to be refused.
+    let early = judge(&mut turn_for(ledger, &batch).await, &batch)?;
+    if let Verdict::Done(version) = early {
+        return acknowledge(fleet, &batch, version, Vec::new()).await;
+    }
+    let (owners, users) = (batch.changes.owners(rules)?, &batch.changes.users(rules)?);
+    let place_of = |owner: &usize| users.partition_point(|user| user < owner);
+
+    let order = Order {
+        rules,
+        users,
+        space: Space::Free,
+        request_ids: &batch.call.request_id,
+    };
+    let mut placing = Placing::begin(placer, order).await?;
+    let payloads = async {
+        if incoming.open_ended {
+            let size = stream_one(&mut placing, users[0], &mut incoming).await?;
+            batch.changes.set_only_size(size);
+            return Ok(());
+        }
+        let mut sizes = vec![Vec::new(); users.len()];
+        for (owner, change) in owners.iter().zip(&*batch.changes) {
+            sizes[place_of(owner)].push(change.size);
+        }
+        let slots: Vec<_> = sizes.into_iter().map(Slots::new).collect();
+        let stripes = placing.plan(&slots, Coding::Joint).await?;
+        let names = users
+            .iter()
+            .map(|&user| rules.planner.access().users()[user].clone());
+        let asking = ask(
+            wants(&placing, &stripes, slots.clone(), names.collect()),
+            replies,
+        );
+        let writing = async {
+            Ok(placing
+                .write_payloads(&stripes, slots, &mut incoming)
+                .await?)
+        };
+        tokio::try_join!(asking, writing)?;
+        incoming.expect_end().await
+    };
+    ledger.under(rules, payloads).await??;
+
+    let mut turn = turn_for(ledger, &batch).await;
+    let (version, missed) = match judge(&mut turn, &batch)? {
+        Verdict::Done(version) => (version, Vec::new()),
+        Verdict::Accepted(accepted) => {
+            let version = accepted[0].version;
+            let mut entries = vec![Vec::new(); users.len()];
+            for (owner, entry) in owners.iter().zip(accepted) {
+                entries[place_of(owner)].push(entry);
+            }
+            batch.call.may_change();
+            let staged = placing.finish(entries).await?;
+            let step = Step {
+                add: Some(staged.addition()),
+                receipts: vec![(batch.id, version)],
+                ..Step::default()
+            };
+            turn.record(step).await?;
+            (version, staged.missed)
+        }
+    };
+    drop(turn);
+    acknowledge(fleet, &batch, version, missed).await
+}
+
+enum Verdict {
+    /// An earlier try stored it, and was given this version.
+    Done(u64),
+    Accepted(Vec<Entry>),
+}
+
+fn judge(turn: &mut Turn, batch: &Batch) -> Result<Verdict> {
+    if let Some(version) = turn.receipts.version(&batch.id) {
+        return Ok(Verdict::Done(version));
+    }
+    let accepted = batch.accept(turn, &mut Draft::default());
+    accepted
+        .map(Verdict::Accepted)
+        .map_err(|refusal| turn.receipts.refuse(batch.id, refusal))
+}
+
+/// Waits out a destroy of one of the batch's secrets, as a stream cannot be sent again.
+async fn turn_for<'a>(ledger: &'a Ledger, batch: &Batch) -> Turn<'a> {
+    loop {
+        let turn = ledger.turn().await;
+        if batch.being_destroyed(&turn).is_none() {
+            return turn;
+        }
+        drop(turn);
+        tokio::time::sleep(ledger.term.timing.quick_poll()).await;
+    }
+}
+
+async fn acknowledge(
+    fleet: &Fleet,
+    batch: &Batch,
+    version: u64,
+    missed: Vec<String>,
+) -> Result<Receipt> {
+    let announcement = fleet.concerning(batch.changes.user_names());
+    let unheard = fleet.announce(announcement, &batch.call.request_id).await?;
+    Ok(Receipt {
+        version,
+        degraded_nodes: merged(missed, unheard),
+    })
+}
+
+/// Places one value whose size is known only at its end, and gives that size.
+async fn stream_one(placing: &mut Placing, user: usize, incoming: &mut Incoming) -> Result<u64> {
+    let (shape, rate) = placing.solo(user)?;
+    placing.open_stripe(Section::Payload, &shape);
+    let (full, mut size) = ((shape.step * rate) as usize, 0);
+    loop {
+        let mut message = Plain::with_capacity(full);
+        let count = incoming.fill(full, &mut message).await?;
+        size += count as u64;
+        if size > MAX_VALUE_BYTES {
+            return Err(too_large());
+        }
+        if count < full {
+            // Only short values have padding, and a job is far wider than they are.
+            message.pad((slot_bytes(size) - size) as usize, &mut placing.random);
+        }
+        if !message.is_empty() {
+            placing.pad_and_extend(&shape, rate, message).await?;
+        }
+        if count < full {
+            return Ok(size);
+        }
+    }
+}
+
+/// The order in which [`Placing::write_payloads`] will read.
+fn wants(
+    placing: &Placing,
+    stripes: &Stripes,
+    mut slots: Vec<Slots>,
+    names: Vec<String>,
+) -> impl Iterator<Item = Want> + use<> {
+    let stripes: Vec<_> = stripes
+        .iter()
+        .map(|(shape, width)| (placing.parts(&shape.code), shape.steps(*width)))
+        .collect();
+    let reads = stripes.into_iter().flat_map(|(parts, steps)| {
+        steps.flat_map(move |step| {
+            parts
+                .clone()
+                .into_iter()
+                .map(move |(user, rate)| (user, rate * step))
+        })
+    });
+    reads.filter_map(move |(user, count)| {
+        let values = slots[user].take(count).map(|span| {
+            if let Span::Value(count) = span {
+                count as u64
+            } else {
+                0
+            }
+        });
+        Some(Want {
+            user: names[user].clone(),
+            bytes: values.sum(),
+        })
+        .filter(|want| want.bytes > 0)
+    })
+}
+
+async fn ask(mut wants: impl Iterator<Item = Want>, replies: &Replies) -> Result<()> {
+    loop {
+        let wants: Vec<_> = wants.by_ref().take(WANT_COUNT).collect();
+        if wants.is_empty() {
+            return Ok(());
+        }
+        let sent = replies
+            .send_timeout(
+                Ok(UploadResponse {
+                    wants,
+                    receipt: None,
+                }),
+                UPLOAD_IDLE_TIME,
+            )
+            .await;
+        sent.map_err(|_| Error::bad_input("the upload was abandoned, so nothing was stored"))?;
+    }
+}
