@@ -227,6 +227,9 @@ pub const LEASE_TIME: Duration = Duration::from_secs(4);
 
 // Smaller waits of daemons, clients and commands.
 
+/// The head start of one address of a name over its next, as RFC 8305 advises.
+pub const NEXT_ADDRESS_TIME: Duration = Duration::from_millis(250);
+
 /// Before a daemon accepts again, after an error such as running out of descriptors.
 pub const ACCEPT_RETRY_TIME: Duration = Duration::from_millis(20);
 

@@ -13,7 +13,6 @@ use std::sync::{Arc, Mutex, OnceLock};
 use std::task::{Context, Poll};
 use std::{io, time::Duration};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::net::TcpStream;
 use tonic::{Code, Status, body::Body};
 
 /// The header that ties a call on a node to the request that caused it.
@@ -116,7 +115,7 @@ impl Target {
     async fn dial(&self) -> Result<Arc<Connection>, Status> {
         let credentials = self.identity.credentials();
         self.identity.check_peer(&credentials.certificate)?;
-        let tcp = TcpStream::connect(&self.address)
+        let tcp = crate::dial::connect(&self.address)
             .await
             .map_err(|e| self.unreachable(&e))?;
         let unused_host = std::net::Ipv4Addr::UNSPECIFIED.into();

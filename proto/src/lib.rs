@@ -4,6 +4,7 @@
 //! hidden modules are shared by the other dmuss crates and change with them.
 
 mod codec;
+mod dial;
 mod error;
 
 pub use error::{Error, ErrorKind};
