@@ -25,6 +25,7 @@
 //! | `NoMaster` | no active master answered in time | perhaps: read to find out |
 
 mod batch;
+mod link;
 mod manage;
 mod masters;
 pub mod provision;

@@ -1,6 +1,6 @@
 //! Finding the active master, and repeating a call until one answers.
 
-use dmuss_proto::certificate::Role;
+use crate::link::{Link, Load};
 use dmuss_proto::channel::{Channel, REQUEST_ID};
 use dmuss_proto::v1::admin_client::AdminClient;
 use dmuss_proto::{Error, ErrorKind, Result, identity::Identity, timing::Timing};
@@ -10,7 +10,7 @@ use tokio::time::{Instant, sleep};
 
 pub struct Masters {
     pub identity: Arc<Identity>,
-    channels: Vec<Channel>,
+    links: Vec<Link>,
     /// The one that answered last.
     current: AtomicUsize,
     timing: Timing,
@@ -47,19 +47,40 @@ impl Masters {
         } else {
             timing.call
         };
-        let channels = addresses
+        let links = addresses
             .iter()
-            .map(|address| Channel::new(&identity, Role::Master, "", address.trim(), patience))
+            .map(|address| Link::new(&identity, address.trim(), patience, timing))
             .collect();
         Ok(Self {
             identity,
-            channels,
+            links,
             current: AtomicUsize::new(0),
             timing,
         })
     }
 
+    /// A light call needs no watching, as its own connection notices a silent master.
+    async fn watched<T>(
+        &self,
+        link: &Link,
+        load: Load,
+        answer: impl Future<Output = Result<T>>,
+    ) -> Result<T> {
+        tokio::select! {
+            biased;
+            answer = answer => answer,
+            gone = link.gone(&self.links), if load == Load::Heavy => Err(gone),
+        }
+    }
+
     pub async fn call<T, F>(&self, attempt: impl Fn(Attempt) -> F) -> Result<T>
+    where
+        F: Future<Output = Result<T>>,
+    {
+        self.call_with(Load::Light, attempt).await
+    }
+
+    pub async fn call_with<T, F>(&self, load: Load, attempt: impl Fn(Attempt) -> F) -> Result<T>
     where
         F: Future<Output = Result<T>>,
     {
@@ -68,17 +89,23 @@ impl Masters {
         // Why the last try that reached a master failed. That try may have taken effect.
         let mut unanswered: Option<Error> = None;
         loop {
-            let channel = &self.channels[index];
+            let link = &self.links[index];
+            let channel = link.channel(load);
             let error = match channel.connect().await.map_err(Error::from) {
                 Err(error) if error.kind() != ErrorKind::NoMaster => {
                     return Err(unanswered.unwrap_or(error));
                 }
                 Err(error) => error,
-                Ok(()) => match attempt(Attempt {
-                    master: channel.admin(),
-                    id,
-                })
-                .await
+                Ok(()) => match self
+                    .watched(
+                        link,
+                        load,
+                        attempt(Attempt {
+                            master: channel.admin(),
+                            id,
+                        }),
+                    )
+                    .await
                 {
                     Err(error) if error.kind() == ErrorKind::NoMaster => {
                         unanswered.insert(error).clone()
@@ -99,7 +126,7 @@ impl Masters {
                 },
             };
             // A lone master that is not even listening is not about to answer.
-            let hopeful = unanswered.is_some() || self.channels.len() > 1;
+            let hopeful = unanswered.is_some() || self.links.len() > 1;
             let patience = if hopeful {
                 self.timing.failover
             } else {
@@ -112,7 +139,7 @@ impl Masters {
                     ))
                 }));
             }
-            index = (index + 1) % self.channels.len();
+            index = (index + 1) % self.links.len();
             sleep(self.timing.hedge).await;
         }
     }

@@ -1,10 +1,10 @@
 //! Sending writes: small ones in one message, large ones as the master asks for their bytes.
 
 use crate::batch::{self, Batch, Item};
-use crate::masters::Attempt;
 use crate::{Client, Progress, Receipt};
+use crate::{link::Load, masters::Attempt};
 use bytes::Bytes;
-use dmuss_input::limits::MAX_WRITE_BYTES;
+use dmuss_input::limits::{MAX_QUICK_WRITE_BYTES, MAX_WRITE_BYTES};
 use dmuss_proto::secrecy::Plain;
 use dmuss_proto::v1::{Action, Change, UploadRequest, Want, WriteRequest};
 use dmuss_proto::{Error, ErrorKind, Result, blocking, lock};
@@ -52,7 +52,7 @@ impl Client {
                     pump.send_wanted(&items)
                 })
             };
-            return self.masters.call(upload).await;
+            return self.masters.call_with(Load::Heavy, upload).await;
         } else if large {
             return Err(Error::bad_input(format!(
                 "a batch that deletes may hold at most {MAX_WRITE_BYTES} bytes; split it"
@@ -115,7 +115,7 @@ impl Client {
                 })
             }
         };
-        self.masters.call(upload).await
+        self.masters.call_with(Load::Heavy, upload).await
     }
 
     async fn write_small(&self, changes: Vec<Change>) -> Result<Receipt> {
@@ -126,7 +126,16 @@ impl Client {
             });
             async move { Ok(attempt.master.write(request).await?.into_inner().into()) }
         };
-        self.masters.call(write).await
+        let bytes: usize = changes
+            .iter()
+            .map(|change| change.name.len() + change.value.len())
+            .sum();
+        let load = if bytes > MAX_QUICK_WRITE_BYTES {
+            Load::Heavy
+        } else {
+            Load::Light
+        };
+        self.masters.call_with(load, write).await
     }
 
     async fn upload(

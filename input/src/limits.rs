@@ -91,6 +91,10 @@ pub const MAX_MESSAGE_FIELDS: usize = 200_000;
 /// Bytes in a batch that is sent as one message. A larger one is streamed.
 pub const MAX_WRITE_BYTES: usize = 512 << 10;
 
+/// Bytes in a write that goes over the same connection as an admin's other calls. A larger one
+/// could hold up their pings on a slow link.
+pub const MAX_QUICK_WRITE_BYTES: usize = 16 << 10;
+
 /// Bytes of small writes that share one placement.
 pub const MAX_GROUP_BYTES: u64 = 8 << 20;
 
@@ -183,6 +187,10 @@ pub const MIN_BYTES_PER_SECOND: u64 = 512 << 10;
 /// For an admin client to find an active master, from its first failed try. A lone master that
 /// cannot be reached gets a tenth of it.
 pub const FAILOVER_TIME: Duration = Duration::from_secs(15);
+
+/// For the answer to a ping that waits behind an upload on a slow link. A master that is gone is
+/// noticed much sooner, over a second connection.
+pub const SLOW_PING_TIME: Duration = Duration::from_secs(600);
 
 /// For new nodes to start, on `apply`.
 pub const APPLY_WAIT_TIME: Duration = Duration::from_secs(30);

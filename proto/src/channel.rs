@@ -14,6 +14,8 @@ use std::task::{Context, Poll};
 use std::{io, time::Duration};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tonic::{Code, Status, body::Body};
+use tonic_health::pb::health_check_response::ServingStatus;
+use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
 
 /// The header that ties a call on a node to the request that caused it.
 pub const REQUEST_ID: &str = "x-request-id";
@@ -26,6 +28,7 @@ struct Target {
     peer: Principal,
     address: String,
     patience: Duration,
+    ping_patience: Duration,
     connection: Mutex<Option<Connecting>>,
 }
 
@@ -52,6 +55,20 @@ impl Channel {
             peer: Principal::new(&identity.principal.cluster, role, name),
             address: address.into(),
             patience,
+            ping_patience: patience,
+            connection: Mutex::default(),
+        }))
+    }
+
+    /// Another connection to the same peer, for requests so large that a ping may wait long
+    /// behind them. Whoever uses it must watch the peer in some other way.
+    pub fn for_transfers(&self) -> Self {
+        Self(Arc::new(Target {
+            identity: self.0.identity.clone(),
+            peer: self.0.peer.clone(),
+            address: self.0.address.clone(),
+            patience: self.0.patience,
+            ping_patience: limits::SLOW_PING_TIME,
             connection: Mutex::default(),
         }))
     }
@@ -73,13 +90,25 @@ impl Channel {
         self.0.connection().await.map(drop)
     }
 
+    /// Has the next call make a new connection. Calls in flight keep the old one.
+    pub fn disconnect(&self) {
+        *lock(&self.0.connection) = None;
+    }
+
     /// Asks the standard health service about the whole server.
     pub async fn check_health(&self) -> Result<(), Status> {
-        use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
         HealthClient::new(self.clone())
             .check(HealthCheckRequest::default())
             .await
             .map(drop)
+    }
+
+    /// Whether the peer answers, and is the active master.
+    pub async fn is_active_master(&self) -> bool {
+        let service = crate::v1::admin_server::SERVICE_NAME.into();
+        let mut health = HealthClient::new(self.clone());
+        let reply = health.check(HealthCheckRequest { service }).await;
+        reply.is_ok_and(|reply| reply.get_ref().status() == ServingStatus::Serving)
     }
 }
 
@@ -153,7 +182,7 @@ impl Target {
         let (sender, driver) = Builder::new(TokioExecutor::new())
             .timer(TokioTimer::new())
             .keep_alive_interval(self.patience / 2)
-            .keep_alive_timeout(self.patience)
+            .keep_alive_timeout(self.ping_patience)
             .initial_stream_window_size(limits::WINDOW_BYTES)
             .initial_connection_window_size(limits::WINDOW_BYTES)
             .max_frame_size(limits::FRAME_BYTES)

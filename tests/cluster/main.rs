@@ -11,6 +11,7 @@ mod leaks;
 mod planning;
 mod repair;
 mod rewrites;
+mod slow_links;
 mod stored;
 mod support;
 mod values;
