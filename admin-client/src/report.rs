@@ -1,5 +1,6 @@
 //! What the master reports. The field names are those of the command line's JSON.
 
+use dmuss_proto::peer_text;
 use dmuss_proto::v1;
 use serde::Serialize;
 
@@ -147,6 +148,14 @@ pub struct Exposure {
     pub bytes: u64,
 }
 
+/// A master's remarks may quote a node, and an older master quotes it as it came.
+fn printable(remarks: &[String]) -> Vec<String> {
+    remarks
+        .iter()
+        .map(|text| peer_text::message(text))
+        .collect()
+}
+
 impl From<v1::Receipt> for Receipt {
     fn from(
         v1::Receipt {
@@ -174,7 +183,7 @@ impl From<v1::Outcome> for Outcome {
             bytes,
             owing_nodes,
             lost,
-            notes,
+            notes: printable(&notes),
         }
     }
 }
@@ -185,7 +194,7 @@ impl From<v1::StatusResponse> for Status {
             name: node.name,
             address: node.address,
             up: node.up,
-            problem: Some(node.problem).filter(|problem| !problem.is_empty()),
+            problem: Some(peer_text::line(&node.problem)).filter(|problem| !problem.is_empty()),
             stored_bytes: node.stored_bytes,
             missing_shares: node.missing_shares,
             unknown_shares: node.unknown_shares,
@@ -217,7 +226,7 @@ impl From<v1::StatusResponse> for Status {
             repair_backlog: status.repair_backlog,
             bound_bytes: status.bound_bytes,
             lost: status.lost,
-            warnings: status.warnings,
+            warnings: printable(&status.warnings),
             topology: status.topology,
             jobs: status.jobs.into_iter().map(Into::into).collect(),
         }
@@ -242,7 +251,7 @@ impl From<v1::AuditResponse> for Audit {
             placements: audit.placements,
             stripes: audit.stripes,
             exposures,
-            unchecked: audit.unchecked,
+            unchecked: printable(&audit.unchecked),
         }
     }
 }
@@ -250,7 +259,7 @@ impl From<v1::AuditResponse> for Audit {
 impl From<v1::Progress> for Progress {
     fn from(progress: v1::Progress) -> Self {
         Self {
-            step: progress.step,
+            step: peer_text::message(&progress.step),
             done_bytes: progress.done_bytes,
             total_bytes: progress.total_bytes,
         }
@@ -265,7 +274,7 @@ impl From<v1::JobStatus> for JobStatus {
                 .progress
                 .filter(|progress| !progress.step.is_empty())
                 .map(Into::into),
-            last_error: Some(job.last_error).filter(|error| !error.is_empty()),
+            last_error: Some(peer_text::message(&job.last_error)).filter(|error| !error.is_empty()),
         }
     }
 }

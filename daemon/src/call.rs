@@ -6,7 +6,7 @@ use crate::{metrics::Metrics, quota::Quota};
 use bytes::Bytes;
 use dmuss_input::limits;
 use dmuss_proto::certificate::{Certificate, Principal, Role};
-use dmuss_proto::{channel::REQUEST_ID, identity::Identity, lock};
+use dmuss_proto::{channel::REQUEST_ID, identity::Identity, lock, peer_text};
 use http_body::Frame;
 use http_body_util::{BodyExt, Limited};
 use std::pin::Pin;
@@ -112,8 +112,8 @@ pub(crate) async fn handle<G: Gate>(
         (_, None) => Err(Status::unimplemented("this daemon has no such method")),
         (_, Some(method)) => serve(&server, method, call, request).await,
     };
-    let response = response.unwrap_or_else(Status::into_http);
-    record.read_code(response.headers());
+    let mut response = response.unwrap_or_else(Status::into_http);
+    record.end_with(response.headers_mut());
     Ok(response.map(|body| Reply {
         body,
         permit,
@@ -170,7 +170,9 @@ struct Record<G: Gate> {
 }
 
 impl<G: Gate> Record<G> {
-    fn read_code(&mut self, headers: &http::HeaderMap) {
+    /// Notes the status in these headers or trailers, if any, and makes its message fit them.
+    fn end_with(&mut self, headers: &mut http::HeaderMap) {
+        peer_text::tidy_status(headers, peer_text::message);
         if let Some(code) = headers.get("grpc-status") {
             self.code = Code::from_bytes(code.as_bytes());
         }
@@ -243,11 +245,11 @@ impl<G: Gate> http_body::Body for Reply<G> {
         mut self: Pin<&mut Self>,
         cx: &mut task::Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Status>>> {
-        let frame = ready!(Pin::new(&mut self.body).poll_frame(cx));
-        if let Some(Ok(frame)) = &frame
-            && let Some(trailers) = frame.trailers_ref()
+        let mut frame = ready!(Pin::new(&mut self.body).poll_frame(cx));
+        if let Some(Ok(frame)) = &mut frame
+            && let Some(trailers) = frame.trailers_mut()
         {
-            self.record.read_code(trailers);
+            self.record.end_with(trailers);
         }
         let charge = |bytes: Bytes| {
             self.record

@@ -113,6 +113,12 @@ pub const MAX_LISTED_BYTES: usize = 8 << 20;
 /// Lost secrets' names in one report.
 pub const MAX_LISTED_NAMES: usize = 120_000;
 
+/// Bytes that an error's message takes in its header. Most gRPC libraries take 8 KiB of headers.
+pub const MAX_STATUS_BYTES: usize = 6 << 10;
+
+/// The same for what a node says, which is quoted in messages that list many nodes.
+pub const MAX_NODE_TEXT_BYTES: usize = 512;
+
 /// Bytes in the header that carries request ids.
 pub const MAX_REQUEST_ID_BYTES: usize = 4096;
 

@@ -65,6 +65,10 @@ impl Principal {
     }
 
     fn from_uri(uri: &str) -> Option<Self> {
+        // Messages quote it.
+        if crate::peer_text::line(uri) != uri {
+            return None;
+        }
         let segments: Vec<_> = uri.strip_prefix("spiffe://")?.split('/').collect();
         match segments[..] {
             [cluster, "master"] => Some(Self::new(cluster, Role::Master, "")),

@@ -3,9 +3,10 @@
 use crate::certificate::{Certificate, Principal, Role};
 use crate::identity::Identity;
 use crate::v1::{admin_client::AdminClient, node_client::NodeClient};
-use crate::{lock, socket::Socket, tls};
+use crate::{lock, peer_text, socket::Socket, tls};
 use dmuss_input::limits;
 use futures_util::future::{BoxFuture, FutureExt, Shared};
+use http_body_util::BodyExt;
 use hyper::client::conn::http2::{Builder, SendRequest};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use std::pin::Pin;
@@ -226,11 +227,28 @@ impl Target {
             // The next connection shows the renewed certificate, if there is one by then.
             *lock(&self.connection) = None;
         }
-        Ok(response)
+        Ok(tidied(response, self.peer.role))
     }
 }
 
-type Response = http::Response<hyper::body::Incoming>;
+type Response = http::Response<Body>;
+
+/// Makes what a peer says fit to be shown, before anything can quote it.
+fn tidied(mut response: http::Response<hyper::body::Incoming>, peer: Role) -> Response {
+    let tidy = match peer {
+        Role::Master => peer_text::message,
+        _ => peer_text::line,
+    };
+    peer_text::tidy_status(response.headers_mut(), tidy);
+    response.map(|body| {
+        Body::new(body.map_frame(move |mut frame| {
+            if let Some(trailers) = frame.trailers_mut() {
+                peer_text::tidy_status(trailers, tidy);
+            }
+            frame
+        }))
+    })
+}
 
 impl tower_service::Service<http::Request<Body>> for Channel {
     type Response = Response;

@@ -126,6 +126,6 @@ impl From<Status> for Error {
             // The transport reports a broken connection with several codes.
             _ => ErrorKind::NoMaster,
         };
-        Self::new(kind, status.message())
+        Self::new(kind, crate::peer_text::message(status.message()))
     }
 }

@@ -24,6 +24,8 @@ pub mod identity;
 #[doc(hidden)]
 pub mod node_data;
 #[doc(hidden)]
+pub mod peer_text;
+#[doc(hidden)]
 pub mod secrecy;
 #[doc(hidden)]
 pub mod socket;

@@ -8,6 +8,7 @@ mod commands;
 mod environments;
 mod hostile;
 mod leaks;
+mod peer_text;
 mod planning;
 mod repair;
 mod rewrites;
