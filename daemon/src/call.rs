@@ -2,7 +2,8 @@
 
 use crate::audit::{AuditLog, Event};
 use crate::gate::{Audit, Gate, INTROSPECT, Method};
-use crate::{metrics::Metrics, quota::Quota};
+use crate::metrics::{self, Metrics};
+use crate::quota::Quota;
 use bytes::Bytes;
 use dmuss_input::limits;
 use dmuss_proto::certificate::{Certificate, Principal, Role};
@@ -65,6 +66,12 @@ const UNKNOWN: Method = Method {
     name: "Unknown",
     audit: Audit::Never,
 };
+
+/// Every name under which a call can be counted.
+pub(crate) fn method_names<G: Gate>() -> impl Iterator<Item = &'static str> {
+    let own = G::METHODS.iter().map(|method| method.name);
+    own.chain([INTROSPECTION.name, UNKNOWN.name])
+}
 
 fn method<G: Gate>(path: &str) -> Option<&'static Method> {
     let (service, name) = path.strip_prefix('/')?.split_once('/')?;
@@ -181,16 +188,7 @@ impl<G: Gate> Record<G> {
 
 impl<G: Gate> Drop for Record<G> {
     fn drop(&mut self) {
-        let outcome = match self.code {
-            Code::Ok => "ok",
-            Code::PermissionDenied | Code::Unauthenticated => "denied",
-            Code::NotFound => "not_found",
-            Code::Aborted => "conflict",
-            Code::InvalidArgument | Code::OutOfRange | Code::Unimplemented => "bad_request",
-            Code::Cancelled => "cancelled",
-            Code::Unavailable => "unavailable",
-            _ => "failed",
-        };
+        let outcome = metrics::outcome(self.code);
         let (action, who, request_id) =
             (self.method.name, self.call.caller(), &self.call.request_id);
         self.server

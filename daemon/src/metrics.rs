@@ -12,10 +12,25 @@ use prometheus_client::registry::Registry;
 use std::sync::{Arc, Mutex, atomic::AtomicU64};
 use std::{convert::Infallible, time::Duration};
 use tokio::{net::TcpListener, task::JoinSet};
+use tonic::Code;
 
 pub type Level = Gauge<f64, AtomicU64>;
 pub type Levels = Family<[(&'static str, String); 1], Level>;
 type ByMethod<M> = Family<[(&'static str, &'static str); 1], M, fn() -> M>;
+
+/// How a call ended, as metrics and the audit log say it.
+pub(crate) fn outcome(code: Code) -> &'static str {
+    match code {
+        Code::Ok => "ok",
+        Code::PermissionDenied | Code::Unauthenticated => "denied",
+        Code::NotFound => "not_found",
+        Code::Aborted => "conflict",
+        Code::InvalidArgument | Code::OutOfRange | Code::Unimplemented => "bad_request",
+        Code::Cancelled => "cancelled",
+        Code::Unavailable => "unavailable",
+        _ => "failed",
+    }
+}
 
 pub struct Metrics {
     registry: Mutex<Registry>,
@@ -84,6 +99,16 @@ impl Metrics {
 
     pub fn level(&self, name: &str, help: &str) -> Level {
         self.add(name, help, &Level::default())
+    }
+
+    /// Starts a method's series at zero. Prometheus sees no increase in a series' first sample, so
+    /// an alert would miss the burst that created it.
+    pub(crate) fn expect(&self, method: &'static str) {
+        for code in Code::Ok as i32..=Code::Unauthenticated as i32 {
+            let labels = [("method", method), ("outcome", outcome(code.into()))];
+            drop(self.requests.get_or_create(&labels));
+        }
+        drop(self.latency.get_or_create(&[("method", method)]));
     }
 
     pub(crate) fn record(&self, method: &'static str, outcome: &'static str, took: Duration) {

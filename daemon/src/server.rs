@@ -1,6 +1,6 @@
 //! The gRPC server that both daemons run: TLS, limits, authorization, audit and metrics.
 
-use crate::call::Context;
+use crate::call::{self, Context};
 use crate::listener::adopt;
 use crate::{audit::AuditLog, connection, gate::Gate, metrics::Metrics, tasks::Tasks};
 use dmuss_input::limits;
@@ -40,6 +40,7 @@ impl<G: Gate> Server<G> {
             .add_service(reflection().build_v1alpha().map_err(Error::format)?)
             .prepare();
         if let Some(listener) = metrics {
+            call::method_names::<G>().for_each(|method| self.metrics.expect(method));
             tasks.spawn(self.metrics.clone().serve(adopt(listener)?));
             let (identity, metrics) = (self.identity.clone(), self.metrics.clone());
             tasks.spawn(async move {

@@ -153,6 +153,43 @@ async fn metrics_follow_the_cluster_and_name_no_secret() {
 }
 
 #[tokio::test]
+async fn every_series_that_an_alert_uses_exists_before_its_first_event() {
+    let mut cluster = Processes::on_sqlite().await;
+    until("the master publishes its nodes", async || {
+        cluster.metrics("master").await.contains("dmuss_node_up{")
+    })
+    .await;
+    let (master, node) = (
+        cluster.metrics("master").await,
+        cluster.metrics("nodes/n1").await,
+    );
+    let rules = fs::read_to_string(checkout("deploy/prometheus/alerts.yml")).unwrap();
+    let selectors: Vec<_> = rules
+        .split([' ', '(', ')', '[', '\n'])
+        .filter(|word| word.starts_with("dmuss_"))
+        .collect();
+    assert!(selectors.len() >= 9, "{selectors:?}");
+    for selector in selectors {
+        let (name, label) = selector
+            .trim_end_matches('}')
+            .split_once('{')
+            .unwrap_or((selector, ""));
+        let mut series = master.lines().chain(node.lines());
+        assert!(
+            series.any(|line| line.starts_with(name) && line.contains(label)),
+            "{selector}"
+        );
+    }
+    for (page, method) in [(&master, "Write"), (&node, "Read"), (&node, "Unknown")] {
+        for outcome in ["denied", "failed"] {
+            let series =
+                format!(r#"dmuss_requests_total{{method="{method}",outcome="{outcome}"}}"#);
+            assert_eq!(sample(page, &series), 0.0, "{series}");
+        }
+    }
+}
+
+#[tokio::test]
 async fn a_request_id_follows_a_put_from_the_master_to_its_nodes() {
     let cluster = Processes::on_sqlite().await;
     cluster.admin().put("alice", NAME, VALUE).await.unwrap();
