@@ -16,6 +16,7 @@ use std::sync::{Arc, Mutex};
 use std::task::{self, Poll, ready};
 use std::{convert::Infallible, time::Instant};
 use tokio::sync::OwnedSemaphorePermit;
+use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
 use tonic::{Code, Status, body::Body, service::Routes};
 use tower_service::Service;
 
@@ -26,6 +27,8 @@ pub(crate) struct Context<G> {
     pub routes: Routes,
     pub metrics: Arc<Metrics>,
     pub audit: AuditLog,
+    /// Cancelled once a draining daemon has told the health service so.
+    pub farewell: CancellationToken,
 }
 
 /// What a method's handler knows of its call.
@@ -121,8 +124,10 @@ pub(crate) async fn handle<G: Gate>(
     };
     let mut response = response.unwrap_or_else(Status::into_http);
     record.end_with(response.headers_mut());
+    let endless = record.method.name == INTROSPECT;
     Ok(response.map(|body| Reply {
         body,
+        farewell: endless.then(|| Box::pin(server.farewell.clone().cancelled_owned())),
         permit,
         record,
     }))
@@ -218,6 +223,8 @@ impl<G: Gate> Drop for Record<G> {
 
 pub(crate) struct Reply<G: Gate> {
     body: Body,
+    /// Ends a stream of health or reflection, which would otherwise hold up the daemon's exit.
+    farewell: Option<Pin<Box<WaitForCancellationFutureOwned>>>,
     permit: Arc<Option<OwnedSemaphorePermit>>,
     record: Record<G>,
 }
@@ -235,6 +242,27 @@ impl AsRef<[u8]> for Charged {
     }
 }
 
+impl<G: Gate> Reply<G> {
+    fn poll_body(
+        &mut self,
+        cx: &mut task::Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Status>>> {
+        // Asked first, so that the body already holds the last news if it is time to end.
+        let ending = self
+            .farewell
+            .as_mut()
+            .is_some_and(|farewell| farewell.as_mut().poll(cx).is_ready());
+        let polled = http_body::Body::poll_frame(Pin::new(&mut self.body), cx);
+        if !ending || polled.is_ready() {
+            return polled;
+        }
+        (self.body, self.farewell) = (Body::empty(), None);
+        let mut trailers = http::HeaderMap::new();
+        let added = Status::unavailable("the daemon is stopping").add_header(&mut trailers);
+        Poll::Ready(Some(added.map(|()| Frame::trailers(trailers))))
+    }
+}
+
 impl<G: Gate> http_body::Body for Reply<G> {
     type Data = Bytes;
     type Error = Status;
@@ -243,7 +271,7 @@ impl<G: Gate> http_body::Body for Reply<G> {
         mut self: Pin<&mut Self>,
         cx: &mut task::Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Status>>> {
-        let mut frame = ready!(Pin::new(&mut self.body).poll_frame(cx));
+        let mut frame = ready!(self.poll_body(cx));
         if let Some(Ok(frame)) = &mut frame
             && let Some(trailers) = frame.trailers_mut()
         {

@@ -6,8 +6,9 @@ use crate::{audit::AuditLog, connection, gate::Gate, metrics::Metrics, tasks::Ta
 use dmuss_input::limits;
 use dmuss_proto::{Error, Result, identity::Identity};
 use std::sync::Arc;
+use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
-use tonic_health::server::HealthReporter;
+use tonic_health::{ServingStatus, server::HealthReporter};
 
 pub struct Server<G> {
     pub identity: Arc<Identity>,
@@ -52,7 +53,14 @@ impl<G: Gate> Server<G> {
                 }
             });
         }
+        let farewell = CancellationToken::new();
+        tasks.spawn(say_farewell::<G>(
+            tasks.clone(),
+            reporter.clone(),
+            farewell.clone(),
+        ));
         let context = Context {
+            farewell,
             identity: self.identity,
             gate: self.gate,
             routes,
@@ -66,4 +74,15 @@ impl<G: Gate> Server<G> {
         ));
         Ok(reporter)
     }
+}
+
+/// Tells those who watch the daemon's health that it is draining, and then lets their calls end.
+async fn say_farewell<G: Gate>(tasks: Tasks, reporter: HealthReporter, said: CancellationToken) {
+    tasks.draining.cancelled().await;
+    for service in ["", G::SERVICE] {
+        reporter
+            .set_service_status(service, ServingStatus::NotServing)
+            .await;
+    }
+    said.cancel();
 }

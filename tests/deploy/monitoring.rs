@@ -2,7 +2,10 @@
 
 use crate::support::{Processes, checkout, dmuss, until};
 use prost::Message;
+use rustix::process::Signal;
 use std::{collections::BTreeSet, fs};
+use tonic_health::pb::health_check_response::ServingStatus;
+use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
 use tonic_reflection::pb::v1::server_reflection_request::MessageRequest;
 use tonic_reflection::pb::v1::server_reflection_response::MessageResponse;
 use tonic_reflection::pb::v1::{ServerReflectionRequest, server_reflection_client};
@@ -44,6 +47,32 @@ async fn health_tells_a_running_daemon_from_a_serving_one_and_a_stopped_one() {
         cluster.serves("nodes/n1", "dmuss.v1.Node").await,
         Some(true)
     );
+}
+
+#[tokio::test]
+async fn a_health_watch_hears_of_a_shutdown_and_is_ended_by_it() {
+    let cluster = Processes::on_sqlite().await;
+    for (daemon, service) in [("master", "dmuss.v1.Admin"), ("nodes/n1", "dmuss.v1.Node")] {
+        let mut watches = Vec::new();
+        for service in [String::new(), service.into()] {
+            let mut health = HealthClient::new(cluster.channel("admin", daemon));
+            let mut watch = health
+                .watch(HealthCheckRequest { service })
+                .await
+                .unwrap()
+                .into_inner();
+            while watch.message().await.unwrap().unwrap().status() != ServingStatus::Serving {}
+            watches.push(watch);
+        }
+        cluster.signal(daemon, Signal::TERM);
+        for mut watch in watches {
+            let news = watch.message().await.unwrap().unwrap();
+            assert_eq!(news.status(), ServingStatus::NotServing);
+            // Had the daemon waited out its time for draining, the connection would just break.
+            let end = watch.message().await.unwrap_err();
+            assert_eq!(end.message(), "the daemon is stopping");
+        }
+    }
 }
 
 #[tokio::test]
