@@ -4,7 +4,7 @@ use crate::{Error, ErrorKind, Result};
 use dmuss_input::limits::RESERVE_BYTES;
 use std::fs::{self, DirBuilder, File, OpenOptions};
 use std::io::{self, Write};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 const DATA_FORMAT: u32 = 1;
@@ -57,6 +57,20 @@ impl Marker {
     pub fn check_version(&self, data: &Path) -> Result<()> {
         crate::format::check_version(&data.display(), self.version, DATA_FORMAT)
     }
+}
+
+/// A warning for each private key in `folder` that others may read.
+pub fn exposed_keys(folder: &Path) -> Vec<String> {
+    let warning = |name| {
+        let path = folder.join(name);
+        let mode = fs::metadata(&path).ok()?.mode() & 0o777;
+        let path = path.display();
+        (mode & 0o044 != 0).then(|| {
+            format!("others can read the key {path} (mode {mode:o}); run `chmod 600 {path}`")
+        })
+    };
+    let keys = ["key.pem", crate::format::signing::KEY_FILE];
+    keys.into_iter().filter_map(warning).collect()
 }
 
 /// A daemon's `data/`, which no other daemon can open while this value lives.

@@ -44,6 +44,9 @@ fn serve(
 ) -> Result<()> {
     let identity = Identity::open(&args.folder, &[role])?;
     start_logging(args.log, identity.principal.to_string());
+    for warning in dmuss_proto::folder::exposed_keys(&args.folder) {
+        tracing::warn!("{warning}");
+    }
     // A second daemon on this folder should hear of that, rather than of a busy port.
     drop(dmuss_proto::folder::DataFolder::open(
         &args.folder,

@@ -44,7 +44,10 @@ fn exit_code(kind: ErrorKind) -> ExitCode {
 fn run(Cli { identity, command }: Cli, limits: &Limits) -> Result<ExitCode> {
     let identity = || {
         let hint = "say who you are with -i DIR or DMUSS_IDENTITY, such as cluster/admin or cluster/users/alice";
-        identity.clone().ok_or_else(|| Error::bad_input(hint))
+        let folder = identity
+            .clone()
+            .inspect(|folder| warn_of_exposed_keys(folder));
+        folder.ok_or_else(|| Error::bad_input(hint))
     };
     match command {
         Command::Plan(args) => return plan::plan(&args),
@@ -78,6 +81,12 @@ fn run(Cli { identity, command }: Cli, limits: &Limits) -> Result<ExitCode> {
             .map_err(Error::file("write", &dir)),
     }
     .map(|()| ExitCode::SUCCESS)
+}
+
+fn warn_of_exposed_keys(folder: &Path) {
+    for warning in dmuss_proto::folder::exposed_keys(folder) {
+        say!("warning: {warning}");
+    }
 }
 
 /// A client starts sooner without worker threads. Hashing and decoding still use the other cores.

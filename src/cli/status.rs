@@ -4,7 +4,7 @@ use super::exit_code;
 use super::output::{counted, emit, emit_json, say, table};
 use dmuss::admin::{Client, NodeStatus, Status, provision};
 use dmuss_input::format_size;
-use dmuss_proto::{ErrorKind, Result};
+use dmuss_proto::{ErrorKind, Result, folder::exposed_keys};
 use std::{path::Path, process::ExitCode, time::Duration};
 
 pub async fn status(
@@ -21,6 +21,9 @@ pub async fn status(
     status
         .warnings
         .extend(provision::expiry_warnings(super::cluster_folder(identity)));
+    status
+        .warnings
+        .extend(exposed_keys(&super::cluster_folder(identity).join("ca")));
     status.warnings.sort();
     status.warnings.dedup();
     if json {

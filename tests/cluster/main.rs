@@ -7,6 +7,7 @@ mod certificates;
 mod commands;
 mod environments;
 mod hostile;
+mod key_files;
 mod leaks;
 mod peer_text;
 mod planning;
