@@ -393,10 +393,16 @@ pub enum UserCommand {
     },
 
     /// Become a command, with secrets as its environment variables (user)
-    #[command(after_help = "Example:\n  dmuss exec prod -- ./server --port 8080")]
+    #[command(
+        after_help = "Examples:\n  dmuss exec prod -- ./server --port 8080\n  \
+        dmuss exec prod --only DB_URL,API_KEY -- ./server"
+    )]
     Exec {
         /// Only the names under this prefix, which is dropped
         prefix: Option<String>,
+        /// Set only these variables, each of which must be there; other secrets are ignored
+        #[arg(long, value_name = "VARIABLE,...", value_delimiter = ',')]
+        only: Vec<String>,
         /// The command and its arguments
         #[arg(last = true, required = true)]
         command: Vec<OsString>,

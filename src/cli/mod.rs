@@ -6,6 +6,7 @@ mod cert;
 mod compose;
 mod daemon;
 mod demo;
+mod environment;
 mod output;
 mod plan;
 mod prompt;

@@ -2,17 +2,15 @@
 
 use super::Limits;
 use super::args::{ExportFormat, UserCommand};
+use super::environment::{exec, load};
 use super::output::{self, Bar, counted, emit, emit_json, say, table};
 use dmuss::user::{Client, Info, Secret};
 use dmuss_input::output::{AtomicFile, Tree};
-use dmuss_input::{SecretName, environment, format_size, limits::MAX_TEXT_BYTES, parse_prefix};
-use dmuss_proto::{Error, ErrorKind, Result, blocking};
-use std::ffi::{OsStr, OsString};
+use dmuss_input::{SecretName, environment, format_size, parse_prefix};
+use dmuss_proto::{Result, blocking};
 use std::io::{self, IsTerminal};
-use std::os::unix::{ffi::OsStrExt, process::CommandExt};
 use std::{path::Path, process::ExitCode};
 use tokio::sync::mpsc;
-use zeroize::Zeroizing;
 
 pub async fn run(identity: &Path, command: UserCommand, limits: &Limits) -> Result<ExitCode> {
     let client = Client::open(identity)?
@@ -57,7 +55,7 @@ pub async fn run(identity: &Path, command: UserCommand, limits: &Limits) -> Resu
             format,
         } => {
             let prefix = prefix(given)?;
-            let secrets = load(&client, &prefix).await?;
+            let secrets = load(&client, &prefix, |_| true).await?;
             emit(match format {
                 ExportFormat::Env => environment::export_env(&prefix, &secrets)?,
                 ExportFormat::Json => environment::export_json(&prefix, &secrets)?,
@@ -65,8 +63,9 @@ pub async fn run(identity: &Path, command: UserCommand, limits: &Limits) -> Resu
         }
         UserCommand::Exec {
             prefix: given,
+            only,
             command,
-        } => return exec(&client, &prefix(given)?, &command, limits).await,
+        } => return exec(&client, &prefix(given)?, &only, &command, limits).await,
     }?;
     client
         .expiry_warning()
@@ -250,59 +249,4 @@ async fn get_tree(client: &Client, folder: &Path) -> Result<()> {
         folder.display()
     );
     Ok(())
-}
-
-/// The secrets under a prefix, in memory and by name.
-async fn load(client: &Client, prefix: &str) -> Result<Vec<(String, Zeroizing<Vec<u8>>)>> {
-    let mut downloads = client.download_all(prefix).await?;
-    if downloads.total_bytes() > MAX_TEXT_BYTES as u64 {
-        let (size, limit) = (
-            format_size(downloads.total_bytes()),
-            format_size(MAX_TEXT_BYTES as u64),
-        );
-        return Err(Error::bad_input(format!(
-            "these secrets take {size}, and an environment at most {limit}; give a PREFIX, or use `dmuss get --tree`"
-        )));
-    }
-    let mut secrets = Vec::new();
-    while let Some(secret) = downloads.next_secret() {
-        let mut value = Zeroizing::new(Vec::with_capacity(secret.size as usize));
-        while let Some(chunk) = downloads.next_chunk().await? {
-            value.extend_from_slice(&chunk);
-        }
-        secrets.push((secret.name, value));
-    }
-    // A mistyped prefix must not start a program without its secrets.
-    if secrets.is_empty() && !prefix.is_empty() {
-        return Err(Error::new(
-            ErrorKind::NotFound,
-            format!("there are no secrets under {prefix}; `dmuss ls` lists yours"),
-        ));
-    }
-    secrets.sort_by(|a, b| a.0.cmp(&b.0));
-    Ok(secrets)
-}
-
-/// Returns only if the command cannot be run, with the exit code that a shell would give.
-async fn exec(
-    client: &Client,
-    prefix: &str,
-    command: &[OsString],
-    limits: &Limits,
-) -> Result<ExitCode> {
-    let variables = environment::variables(prefix, &load(client, prefix).await?)?;
-    let mut next = std::process::Command::new(&command[0]);
-    next.args(&command[1..]).envs(
-        variables
-            .iter()
-            .map(|(name, value)| (name, OsStr::from_bytes(value))),
-    );
-    limits.restore();
-    let error = next.exec();
-    say!("error: cannot run {}: {error}", command[0].display());
-    Ok(ExitCode::from(if error.kind() == io::ErrorKind::NotFound {
-        127
-    } else {
-        126
-    }))
 }

@@ -110,3 +110,54 @@ async fn exec_becomes_its_command() {
         .exits(2)
         .says("NUL");
 }
+
+#[tokio::test]
+async fn exec_warns_of_variables_that_run_code_and_only_keeps_them_out() {
+    let cluster = start(PAPER_EXAMPLE).await;
+    let dir = cluster.folder();
+    let path = std::env::var("PATH").unwrap() + ":/planted";
+    let batch = [
+        ("A", "1"),
+        ("BASH_ENV", "/planted"),
+        ("DB_PATH", "2"),
+        ("PATH", &path),
+        ("ld/preload", ""),
+    ];
+    let add = |batch: dmuss::admin::Batch, (name, value)| {
+        batch.put("alice", &format!("prod/{name}"), value).unwrap()
+    };
+    let batch = batch.into_iter().fold(dmuss::admin::Batch::new(), add);
+    cluster.admin().unwrap().write(batch).await.unwrap();
+    let ran = run(dir, "-i users/alice exec prod -- env").await.exits(0);
+    let warned = ran.err.lines().filter_map(|line| {
+        line.strip_prefix("warning: a secret sets ")?
+            .split(',')
+            .next()
+    });
+    assert_eq!(
+        warned.collect::<Vec<_>>(),
+        ["BASH_ENV", "PATH", "LD_PRELOAD"]
+    );
+    assert!(ran.out.contains("BASH_ENV=/planted"));
+
+    // Without --only, each of these would stop the command from starting.
+    put(&cluster, "alice", "prod/binary", noise(1, 300_000)).await;
+    put(&cluster, "alice", "prod/LD_PRELOAD", "/planted").await;
+    put(&cluster, "alice", "prod/caf\u{e9}", "v").await;
+    let only = async |names: &str| {
+        run(
+            dir,
+            &format!("-i users/alice exec prod --only {names} -- env"),
+        )
+        .await
+    };
+    let ran = only("A,DB_PATH")
+        .await
+        .exits(0)
+        .says("A=1\n")
+        .says("DB_PATH=2\n");
+    assert!(!ran.out.contains("planted") && ran.err.is_empty());
+    assert_eq!(only("PATH").await.exits(0).says(":/planted").err, "");
+    only("A,B,C").await.exits(3).says("no secret gives B, C;");
+    only("A,").await.exits(2).says("not the name of a variable");
+}

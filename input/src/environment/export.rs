@@ -37,6 +37,11 @@ pub fn variables(prefix: &str, secrets: &[(String, Value)]) -> Result<Vec<(Strin
     items.into_iter().map(variable).collect()
 }
 
+/// The variable that [`variables`] makes of the secret `name`, if it makes one.
+pub fn variable_of(prefix: &str, name: &str) -> Option<String> {
+    variable_name(relative_name(prefix.trim_end_matches('/'), name)?)
+}
+
 /// `NAME='value'` lines, named as by [`variables`], that a shell and [`parse`](super::parse) both
 /// read back exactly.
 ///

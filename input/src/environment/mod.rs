@@ -5,6 +5,7 @@
 
 mod dotenv;
 mod export;
+mod hazard;
 mod json;
 
 use std::collections::HashMap;
@@ -15,7 +16,8 @@ use std::path::Path;
 
 use zeroize::Zeroizing;
 
-pub use export::{export_env, export_json, variables};
+pub use export::{export_env, export_json, variable_of, variables};
+pub use hazard::can_run_code;
 
 use crate::error::{line_of, shown_path};
 use crate::limits::{MAX_BATCH_SECRETS, MAX_IMPORT_NAME_BYTES, MAX_TEXT_BYTES};

@@ -1,0 +1,23 @@
+//! Environment variables that make a program run other code than its own.
+
+/// By their start: the dynamic loaders, the C library, shells, and tools that take any setting so.
+const PREFIXES: &str = "LD_ DYLD_ _RLD_ BASH_FUNC_ GIT_CONFIG NPM_CONFIG_ npm_config_ CORECLR_";
+
+const NAMES: &str = "PATH HOME SHELL XDG_CONFIG_HOME GCONV_PATH GLIBC_TUNABLES LOCPATH NLSPATH \
+    BASH_ENV ENV BASHOPTS SHELLOPTS PS0 PS1 PS2 PS4 PROMPT_COMMAND IFS CDPATH FPATH ZDOTDIR \
+    EDITOR VISUAL PAGER MANPAGER BROWSER LESSOPEN LESSCLOSE SSH_ASKPASS SUDO_ASKPASS \
+    GIT_ASKPASS GIT_EDITOR GIT_EXEC_PATH GIT_EXTERNAL_DIFF GIT_PAGER GIT_PROXY_COMMAND GIT_SSH \
+    GIT_SSH_COMMAND OPENSSL_CONF OPENSSL_ENGINES OPENSSL_MODULES \
+    PYTHONPATH PYTHONHOME PYTHONSTARTUP PYTHONUSERBASE PYTHONWARNINGS PYTHONBREAKPOINT \
+    NODE_OPTIONS NODE_PATH PERL5LIB PERL5OPT PERL5DB PERLLIB RUBYLIB RUBYOPT GEM_HOME GEM_PATH \
+    BUNDLE_GEMFILE CLASSPATH JAVA_HOME JAVA_OPTS JAVA_TOOL_OPTIONS JDK_JAVA_OPTIONS _JAVA_OPTIONS \
+    PHPRC PHP_INI_SCAN_DIR LUA_INIT LUA_PATH LUA_CPATH DOTNET_STARTUP_HOOKS ERL_FLAGS ERL_AFLAGS \
+    ERL_ZFLAGS TCLLIBPATH MAKEFLAGS GOFLAGS RUSTC_WRAPPER";
+
+/// Whether whoever sets this variable is known to choose code that a command then runs.
+///
+/// No such list is complete, as any program can give a variable that meaning.
+pub fn can_run_code(variable: &str) -> bool {
+    NAMES.split(' ').any(|name| name == variable)
+        || PREFIXES.split(' ').any(|start| variable.starts_with(start))
+}
