@@ -1,6 +1,7 @@
 //! The topology file: a cluster's policy, nodes and users.
 
 mod address;
+pub(crate) mod difference;
 mod document;
 mod parse;
 

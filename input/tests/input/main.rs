@@ -1,5 +1,6 @@
 //! The crate as its callers see it, on real files and real shells.
 
+mod difference;
 mod dotenv;
 mod export;
 mod json;
