@@ -1,6 +1,6 @@
 //! One call, from its authorization to its line in the audit log.
 
-use crate::audit::{AuditLog, Event};
+use crate::audit::{Event, Recorder};
 use crate::gate::{Audit, Gate, INTROSPECT, Method};
 use crate::metrics::{self, Metrics};
 use crate::quota::Quota;
@@ -12,7 +12,7 @@ use http_body::Frame;
 use http_body_util::{BodyExt, Limited};
 use std::pin::Pin;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, Weak};
 use std::task::{self, Poll, ready};
 use std::{convert::Infallible, time::Instant};
 use tokio::sync::OwnedSemaphorePermit;
@@ -22,11 +22,12 @@ use tower_service::Service;
 
 /// What all calls of one daemon share.
 pub(crate) struct Context<G> {
+    /// First, so that the log is closed before the gate lets go of the data folder.
+    pub audit: Arc<Recorder>,
     pub identity: Arc<Identity>,
     pub gate: Arc<G>,
     pub routes: Routes,
     pub metrics: Arc<Metrics>,
-    pub audit: AuditLog,
     /// Cancelled once a draining daemon has told the health service so.
     pub farewell: CancellationToken,
 }
@@ -38,6 +39,8 @@ pub struct Call {
     pub request_id: String,
     targets: Mutex<Vec<String>>,
     may_change: AtomicBool,
+    action: &'static str,
+    audit: Weak<Recorder>,
 }
 
 impl Call {
@@ -58,6 +61,22 @@ impl Call {
     /// Says in the audit log what the call was about.
     pub fn about(&self, targets: impl IntoIterator<Item = String>) {
         lock(&self.targets).extend(targets);
+    }
+
+    /// Writes a line now, with the outcome `started`. It is for a change that goes on after a
+    /// crash, or whose targets may become known only after its caller has left.
+    pub fn starts(&self) {
+        self.may_change();
+        if let Some(audit) = self.audit.upgrade() {
+            audit.record(&Event {
+                who: self.caller(),
+                action: self.action,
+                targets: &lock(&self.targets),
+                outcome: "started",
+                request_id: &self.request_id,
+                changed: true,
+            });
+        }
     }
 }
 
@@ -104,6 +123,8 @@ pub(crate) async fn handle<G: Gate>(
         request_id,
         targets: Mutex::default(),
         may_change: AtomicBool::new(false),
+        action: method.unwrap_or(&UNKNOWN).name,
+        audit: Arc::downgrade(&server.audit),
     });
     let mut record = Record {
         server: server.clone(),

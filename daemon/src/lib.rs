@@ -13,7 +13,7 @@ mod quota;
 mod server;
 mod tasks;
 
-pub use audit::AuditLog;
+pub use audit::{AuditLog, verify};
 pub use call::Call;
 pub use gate::{Audit, Gate, INTROSPECT, Method};
 pub use listener::bind;

@@ -2,10 +2,12 @@
 
 use crate::call::{self, Context};
 use crate::listener::adopt;
-use crate::{audit::AuditLog, connection, gate::Gate, metrics::Metrics, tasks::Tasks};
+use crate::{
+    audit::AuditLog, audit::Recorder, connection, gate::Gate, metrics::Metrics, tasks::Tasks,
+};
 use dmuss_input::limits;
 use dmuss_proto::{Error, Result, identity::Identity};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 use tonic_health::{ServingStatus, server::HealthReporter};
@@ -53,6 +55,8 @@ impl<G: Gate> Server<G> {
                 }
             });
         }
+        let audit = Arc::new(self.audit.start(&self.identity));
+        tasks.spawn(sign_regularly(Arc::downgrade(&audit)));
         let farewell = CancellationToken::new();
         tasks.spawn(say_farewell::<G>(
             tasks.clone(),
@@ -65,7 +69,7 @@ impl<G: Gate> Server<G> {
             gate: self.gate,
             routes,
             metrics: self.metrics,
-            audit: self.audit,
+            audit,
         };
         tasks.spawn(connection::accept_all(
             context,
@@ -85,4 +89,11 @@ async fn say_farewell<G: Gate>(tasks: Tasks, reporter: HealthReporter, said: Can
             .await;
     }
     said.cancel();
+}
+
+async fn sign_regularly(audit: Weak<Recorder>) {
+    loop {
+        tokio::time::sleep(limits::AUDIT_CHECKPOINT_TIME).await;
+        audit.upgrade().inspect(|audit| audit.sign());
+    }
 }

@@ -293,11 +293,21 @@ pub const CERTIFICATE_LIFETIME: Duration = Duration::from_secs(730 * 86_400);
 
 // Logs and caches.
 
-/// Bytes in one file of the audit log.
+/// Bytes of calls in one file of the audit log. Its checkpoints come on top.
 pub const AUDIT_FILE_BYTES: u64 = 16 << 20;
 
-/// Full files of the audit log that are kept.
+/// Full files that are kept of the shared audit log, and again of each caller's older lines.
 pub const AUDIT_OLD_FILES: u32 = 4;
+
+/// The files for the older lines of a user are this many times smaller. There may be thousands of
+/// users, and none of their lines is about a change.
+pub const AUDIT_READER_FRACTION: u64 = 16;
+
+/// The longest that a line of the audit log waits for a signed checkpoint.
+pub const AUDIT_CHECKPOINT_TIME: Duration = Duration::from_secs(2);
+
+/// Between two tries to begin a new file of the audit log, as on a full disk.
+pub const AUDIT_RETRY_TIME: Duration = Duration::from_secs(60);
 
 /// A longer line of a read or a refusal counts as several against the next two limits.
 pub const AUDIT_LINE_BYTES: usize = 256;
@@ -308,7 +318,7 @@ pub const AUDIT_BURST_LINES: u32 = 2000;
 /// Reads and refusals of one identity that the audit log takes in the long run.
 pub const AUDIT_LINES_PER_SECOND: u32 = 20;
 
-/// Names in one line of the audit log. The rest are counted.
+/// Names in one line of the audit log. A change goes on in more lines; a refusal counts the rest.
 pub const MAX_AUDITED_NAMES: usize = 1000;
 
 /// Checked share signatures that a client remembers for each node.

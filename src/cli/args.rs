@@ -122,6 +122,10 @@ pub enum Command {
     #[command(subcommand)]
     Catalog(CatalogCommand),
 
+    /// Work with a daemon's audit log, offline
+    #[command(subcommand)]
+    AuditLog(AuditLogCommand),
+
     /// Print a shell's completion script
     #[command(after_help = "Example:\n  dmuss completions bash > /etc/bash_completion.d/dmuss")]
     Completions { shell: clap_complete::Shell },
@@ -460,5 +464,25 @@ pub enum CatalogCommand {
         /// An empty database
         #[arg(env = "DMUSS_CATALOG", hide_env_values = true)]
         url: String,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum AuditLogCommand {
+    /// Check the log's hashes and signatures; exits 1 if a line was edited, removed or reordered
+    #[command(after_help = "Examples:\n  dmuss audit-log verify cluster/master\n  \
+        dmuss audit-log verify cluster/nodes/n1 --ca cluster/admin/ca.pem --file n1.jsonl")]
+    Verify {
+        /// The daemon's identity folder, or a copy; its keys are not needed
+        folder: PathBuf,
+        /// Trust the CAs in this file, in place of the folder's ca.pem; may be repeated
+        #[arg(long, value_name = "FILE")]
+        ca: Vec<PathBuf>,
+        /// Check this file, in place of those in the folder; may be repeated
+        #[arg(long)]
+        file: Vec<PathBuf>,
+        /// Require a line with this hash, as an earlier check printed it
+        #[arg(long, value_name = "HASH")]
+        expect: Option<String>,
     },
 }

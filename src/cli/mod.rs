@@ -2,6 +2,7 @@
 
 mod admin;
 mod args;
+mod audit_log;
 mod cert;
 mod compose;
 mod daemon;
@@ -54,6 +55,7 @@ fn run(Cli { identity, command }: Cli, limits: &Limits) -> Result<ExitCode> {
         Command::Plan(args) => return plan::plan(&args),
         Command::Admin(command) => return on_one_thread(admin::run(&identity()?, command)),
         Command::User(command) => return on_one_thread(user::run(&identity()?, command, limits)),
+        Command::AuditLog(command) => return audit_log::run(command),
         Command::Design(args) => plan::design(&args),
         Command::Init { topology, dir } => init(&topology, &dir),
         Command::Demo { folder } => on_one_thread(demo::run(folder.as_deref())),

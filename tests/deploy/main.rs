@@ -1,5 +1,6 @@
 //! Running dmuss in earnest: the Compose file, monitoring, and masters on PostgreSQL.
 
+mod audit_log;
 mod compose;
 mod database;
 mod monitoring;
