@@ -57,6 +57,11 @@ impl<G: Gate> Server<G> {
         }
         let audit = Arc::new(self.audit.start(&self.identity));
         tasks.spawn(sign_regularly(Arc::downgrade(&audit)));
+        tasks.spawn(reload_on_request(
+            tasks.clone(),
+            self.identity.clone(),
+            Arc::downgrade(&audit),
+        ));
         let farewell = CancellationToken::new();
         tasks.spawn(say_farewell::<G>(
             tasks.clone(),
@@ -95,5 +100,14 @@ async fn sign_regularly(audit: Weak<Recorder>) {
     loop {
         tokio::time::sleep(limits::AUDIT_CHECKPOINT_TIME).await;
         audit.upgrade().inspect(|audit| audit.sign());
+    }
+}
+
+async fn reload_on_request(tasks: Tasks, identity: Arc<Identity>, audit: Weak<Recorder>) {
+    loop {
+        tasks.reload.notified().await;
+        let serial = hex::encode(&identity.reload().certificate.serial);
+        audit.upgrade().inspect(|audit| audit.reopen());
+        tracing::info!("reloaded; the certificate in use has the serial {serial}");
     }
 }

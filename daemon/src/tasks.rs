@@ -2,6 +2,8 @@
 
 use dmuss_input::limits::DRAIN_TIME;
 use std::net::SocketAddr;
+use std::sync::Arc;
+use tokio::sync::Notify;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 /// Spawns tasks that end with their daemon.
@@ -11,6 +13,7 @@ pub struct Tasks {
     stopped: CancellationToken,
     pub(crate) connections: TaskTracker,
     pub(crate) draining: CancellationToken,
+    pub(crate) reload: Arc<Notify>,
 }
 
 impl Tasks {
@@ -77,6 +80,11 @@ impl Daemon {
     /// Where it listens.
     pub fn address(&self) -> SocketAddr {
         self.address
+    }
+
+    /// Has it reopen its audit log and read its certificates again, as SIGHUP does.
+    pub fn reload(&self) {
+        self.tasks.reload.notify_one();
     }
 
     /// Refuses new calls, gives those in flight some seconds to finish, and stops.

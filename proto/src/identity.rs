@@ -69,6 +69,12 @@ impl Identity {
         loaded.1.clone()
     }
 
+    /// As [`Self::credentials`], but reads the files even if they look unchanged.
+    pub fn reload(&self) -> Arc<Credentials> {
+        lock(&self.loaded).0 = Fingerprint::default();
+        self.credentials()
+    }
+
     pub fn set_revoked(&self, serials: &[Bytes]) {
         *lock(&self.revoked) = serials.iter().cloned().collect();
     }

@@ -42,6 +42,11 @@ fn serve(
     role: Role,
     start: impl AsyncFnOnce(TcpListener, Option<TcpListener>) -> Result<Daemon>,
 ) -> Result<()> {
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .enable_all()
+        .build()?;
+    // First of all, as SIGHUP ends a process that does not listen for it.
+    let mut hangups = runtime.block_on(async { signal(SignalKind::hangup()) })?;
     let identity = Identity::open(&args.folder, &[role])?;
     start_logging(args.log, identity.principal.to_string());
     for warning in dmuss_proto::folder::exposed_keys(&args.folder) {
@@ -59,9 +64,6 @@ fn serve(
         .or(identity.config.metrics.as_ref())
         .map(|address| bind(address.trim()))
         .transpose()?;
-    let runtime = tokio::runtime::Builder::new_multi_thread()
-        .enable_all()
-        .build()?;
     let result = runtime.block_on(async {
         let interrupted = interrupted()?;
         let daemon = start(listener, metrics).await?;
@@ -70,8 +72,14 @@ fn serve(
             dmuss_proto::blocking(|| std::io::copy(&mut std::io::stdin(), &mut std::io::sink()))
                 .await
         };
+        let reloading = async {
+            while hangups.recv().await.is_some() {
+                daemon.reload();
+            }
+        };
         tokio::select! {
             () = interrupted => {}
+            () = reloading => {}
             _ = orphaned, if args.until_stdin_ends => {}
         }
         tracing::info!("draining");

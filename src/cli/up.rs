@@ -6,11 +6,13 @@ use super::output::{counted, say};
 use dmuss::admin::provision;
 use dmuss_input::limits;
 use dmuss_proto::{Error, ErrorKind, Result};
+use rustix::process::{Pid, Signal, kill_process};
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use tokio::process::{Child, Command};
-use tokio::time::{Instant, sleep};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::time::{Instant, timeout};
 
 /// The daemons of one cluster folder. They stop when this is dropped or its process dies.
 pub struct Daemons {
@@ -87,6 +89,14 @@ impl Daemons {
         ended.collect()
     }
 
+    /// Passes SIGHUP on. A child has no id once it was waited for, so no stranger gets the signal.
+    fn reload(&self) {
+        let ids = self.children.values().flatten().filter_map(Child::id);
+        for pid in ids.filter_map(|id| Pid::from_raw(id as i32)) {
+            kill_process(pid, Signal::HUP).ok();
+        }
+    }
+
     /// Ends one daemon as a crash would.
     pub async fn kill(&mut self, identity: &str) -> Result<()> {
         if let Some(mut child) = self
@@ -108,9 +118,7 @@ impl Daemons {
         ] {
             group.iter_mut().for_each(|child| drop(child.stdin.take()));
             for child in &mut group {
-                tokio::time::timeout(2 * limits::DRAIN_TIME, child.wait())
-                    .await
-                    .ok();
+                timeout(2 * limits::DRAIN_TIME, child.wait()).await.ok();
             }
         }
     }
@@ -118,6 +126,7 @@ impl Daemons {
 
 pub async fn run(dir: &Path, log: LogArgs) -> Result<()> {
     let (interrupted, started) = (interrupted()?, Instant::now());
+    let mut hangups = signal(SignalKind::hangup())?;
     let mut daemons = Daemons::start(dir, log)?;
     say!(
         "started {}; Ctrl-C stops them",
@@ -125,7 +134,12 @@ pub async fn run(dir: &Path, log: LogArgs) -> Result<()> {
     );
     let watch = async {
         loop {
-            sleep(limits::CHILD_POLL_TIME).await;
+            if timeout(limits::CHILD_POLL_TIME, hangups.recv())
+                .await
+                .is_ok()
+            {
+                daemons.reload();
+            }
             let ended = daemons.ended();
             if !ended.is_empty()
                 && (started.elapsed() < limits::STARTUP_TIME

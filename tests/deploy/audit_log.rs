@@ -1,7 +1,9 @@
 //! The audit logs of real processes, under an operator's tools and signals.
 
 use crate::support::{Processes, dmuss, until};
-use std::{fs, path::Path};
+use dmuss::{admin::provision, ports::Ports};
+use rustix::process::{Pid, Signal, kill_process};
+use std::{fs, path::Path, time::SystemTime};
 
 /// The exit code of `audit-log verify`, and all that it printed.
 fn verify(folder: &Path, flags: &[&str]) -> (i32, String) {
@@ -46,4 +48,62 @@ async fn a_running_daemon_signs_its_log_and_verify_finds_an_edit() {
     assert_eq!(verify(&cluster.path("admin"), &[]).0, 2);
     fs::remove_file(&log).unwrap();
     assert_eq!(verify(&master, &[]).0, 3);
+}
+
+#[tokio::test]
+async fn sighup_has_up_and_its_daemons_reload_and_go_on() {
+    let (mut ports, scratch) = (Ports::default(), tempfile::tempdir().unwrap());
+    let (dir, log) = (scratch.path().join("c"), scratch.path().join("log"));
+    provision::init(&ports.localize(dmuss::PAPER_EXAMPLE).unwrap(), &dir).unwrap();
+    let up = tokio::process::Command::from(dmuss())
+        .arg("up")
+        .arg(&dir)
+        .stderr(fs::File::create(&log).unwrap())
+        .kill_on_drop(true)
+        .spawn();
+    let (mut up, logged) = (up.unwrap(), || fs::read_to_string(&log).unwrap());
+    until("all daemons listen", async || {
+        logged().matches("listening").count() == 9
+    })
+    .await;
+
+    let node = dir.join("nodes/n1");
+    fs::rename(node.join("audit.jsonl"), node.join("audit.jsonl.1")).unwrap();
+    provision::renew(
+        &node,
+        &dir,
+        SystemTime::now() + provision::CERTIFICATE_LIFETIME,
+    )
+    .unwrap();
+    let renewed = dmuss_proto::certificate::Certificate::read(&node.join("cert.pem")).unwrap();
+    let pid = Pid::from_raw(up.id().unwrap() as i32).unwrap();
+    kill_process(pid, Signal::HUP).unwrap();
+    until("all daemons reload", async || {
+        logged().matches("reloaded").count() == 9
+    })
+    .await;
+    assert!(logged().contains(&hex::encode(renewed.serial)));
+    assert!(
+        fs::read_to_string(node.join("audit.jsonl"))
+            .unwrap()
+            .contains("reopen")
+    );
+    let admin = dmuss::admin::Client::open(dir.join("admin")).unwrap();
+    assert!(
+        admin
+            .wait_healthy(crate::support::PATIENCE)
+            .await
+            .unwrap()
+            .healthy
+    );
+
+    kill_process(pid, Signal::TERM).unwrap();
+    assert!(up.wait().await.unwrap().success());
+    for daemon in [node, dir.join("master")] {
+        let (code, text) = verify(&daemon, &[]);
+        assert!(
+            code == 0 && text.contains("had stopped") && !text.contains("warning"),
+            "{text}"
+        );
+    }
 }
