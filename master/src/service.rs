@@ -210,8 +210,13 @@ impl Admin for Service {
     async fn apply(&self, request: Request<v1::ApplyRequest>) -> Reply<Self::ApplyStream> {
         let (epoch, call, request) = self.open(request)?;
         call.about(request.dry_run.then(|| "dry run".into()));
+        call.about(
+            request
+                .destroy_secrets
+                .then(|| "destroy the secrets of removed users".into()),
+        );
         with_progress(epoch, |epoch, progress| async move {
-            epoch.applier.apply(request, &progress).await
+            epoch.applier.apply(request, &call, &progress).await
         })
     }
 

@@ -2,6 +2,7 @@
 
 mod access;
 mod apply;
+mod audit_log;
 mod bad_nodes;
 mod certificates;
 mod commands;

@@ -6,6 +6,7 @@ use crate::fleet::{call::within, quorum};
 use crate::model::fault::{self, Failures, Fault};
 use crate::model::route::{self, Forecast, Orphans};
 use crate::model::{rules::Rules, state::Step};
+use dmuss_daemon::Call;
 use dmuss_fetch::Nodes;
 use dmuss_input::{Topology, limits::APPLY_WAIT_TIME};
 use dmuss_proto::v1::{ApplyRequest, InventoryRequest, Outcome, Phase};
@@ -29,7 +30,12 @@ impl Applier {
     }
 
     /// Not safe to cancel.
-    pub async fn apply(&self, request: ApplyRequest, progress: &Progress) -> Result<Outcome> {
+    pub async fn apply(
+        &self,
+        request: ApplyRequest,
+        call: &Call,
+        progress: &Progress,
+    ) -> Result<Outcome> {
         let Rewriter { ledger, fleet, .. } = &self.rewriter;
         let target = Topology::parse(&request.topology, "the topology")?;
         target.check_addresses()?;
@@ -79,6 +85,9 @@ impl Applier {
         let turn = ledger.turn().await;
         // A departing user may have been given its first secret during the wait.
         check_removals()?;
+        let changes = dmuss_input::difference(&state.rules.target, &target);
+        call.about(changes.iter().map(ToString::to_string));
+        call.starts();
         fleet.commit(turn, enter(phases.remove(0))).await?;
         let mut outcome = self.finish(progress).await.map_err(|error| {
             error.context("the change has begun, and goes on by itself, but is held up")

@@ -7,7 +7,6 @@ use crate::model::receipts::{Refusal, RequestId};
 use crate::model::rules::Rules;
 use crate::model::state::SecretKey;
 use dmuss_daemon::Call;
-use dmuss_input::limits;
 use dmuss_proto::format::{digest, index::Entry};
 use dmuss_proto::v1::Change;
 use dmuss_proto::{Error, Result, identity::Identity};
@@ -60,15 +59,7 @@ impl Batch {
             let verb = ["put", "rm", "undelete"][change.action as usize];
             format!("{verb} {}/{}", change.user, change.name)
         };
-        let unlisted = self.changes.len().saturating_sub(limits::MAX_AUDITED_NAMES);
-        self.call.about(
-            self.changes
-                .iter()
-                .take(limits::MAX_AUDITED_NAMES)
-                .map(line),
-        );
-        self.call
-            .about((unlisted > 0).then(|| format!("and {unlisted} more")));
+        self.call.about(self.changes.iter().map(line));
     }
 
     fn authorize(&self, rules: &Rules) -> Result<()> {
