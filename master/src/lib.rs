@@ -44,6 +44,8 @@ pub struct Options {
     pub metrics: Option<TcpListener>,
     /// A PostgreSQL URL for the catalog, in place of the one in `config.toml` or of SQLite.
     pub catalog: Option<String>,
+    /// Writes the audit log to standard output, in place of files in the identity folder.
+    pub audit_to_stdout: bool,
     #[doc(hidden)]
     pub timing: Timing,
 }
@@ -97,7 +99,10 @@ pub async fn start(
     }
     let service = AdminServer::new(service::Service::new(master.clone()))
         .max_decoding_message_size(MAX_MESSAGE_BYTES);
-    let audit = AuditLog::open(&identity.folder)?;
+    let audit = match options.audit_to_stdout {
+        true => AuditLog::stdout(),
+        false => AuditLog::open(&identity.folder)?,
+    };
     let server = Server {
         identity,
         gate: master.clone(),

@@ -145,11 +145,28 @@ pub struct DaemonArgs {
     /// Serve Prometheus metrics at http://ADDRESS/metrics
     #[arg(long, env = "DMUSS_METRICS", value_name = "ADDRESS")]
     pub metrics: Option<String>,
+    /// Where the audit log goes
+    #[arg(
+        long,
+        env = "DMUSS_AUDIT_LOG",
+        value_enum,
+        default_value = "file",
+        ignore_case = true
+    )]
+    pub audit_log: AuditDestination,
     #[command(flatten)]
     pub log: LogArgs,
     /// Stop when standard input ends, so that a child of `up` never outlives it
     #[arg(long, hide = true)]
     pub until_stdin_ends: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub enum AuditDestination {
+    /// audit.jsonl in the identity folder
+    File,
+    /// Standard output, for a container's log collector
+    Stdout,
 }
 
 #[derive(Args, Clone, Copy)]

@@ -1,6 +1,6 @@
 //! `master`, `node` and `health`: one daemon in the foreground.
 
-use super::args::{DaemonArgs, LogArgs, LogFormat};
+use super::args::{AuditDestination, DaemonArgs, LogArgs, LogFormat};
 use dmuss_daemon::{Daemon, bind};
 use dmuss_input::limits;
 use dmuss_proto::certificate::Role;
@@ -16,6 +16,7 @@ pub fn master(args: DaemonArgs, catalog: Option<String>) -> Result<()> {
     serve(&args, Role::Master, async |listener, metrics| {
         let mut options = dmuss_master::Options::default();
         (options.metrics, options.catalog) = (metrics, catalog);
+        options.audit_to_stdout = args.audit_log == AuditDestination::Stdout;
         dmuss_master::start(&args.folder, listener, options).await
     })
 }
@@ -24,6 +25,7 @@ pub fn node(args: DaemonArgs) -> Result<()> {
     serve(&args, Role::Node, async |listener, metrics| {
         let mut options = dmuss_storage_node::Options::default();
         options.metrics = metrics;
+        options.audit_to_stdout = args.audit_log == AuditDestination::Stdout;
         dmuss_storage_node::start(&args.folder, listener, options).await
     })
 }

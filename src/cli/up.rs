@@ -65,11 +65,12 @@ impl Daemons {
                     self.log.log_level.as_str(),
                     "--",
                 ]);
-                // These would give every child the same address.
+                // These would give every child the same address, or mix their audit logs.
                 command
                     .arg(&folder)
                     .env_remove("DMUSS_LISTEN")
-                    .env_remove("DMUSS_METRICS");
+                    .env_remove("DMUSS_METRICS")
+                    .env_remove("DMUSS_AUDIT_LOG");
                 self.children.insert(
                     folder,
                     Some(command.stdin(Stdio::piped()).kill_on_drop(true).spawn()?),

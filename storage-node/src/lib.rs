@@ -34,6 +34,8 @@ use std::{net::TcpListener, path::Path, sync::Arc};
 pub struct Options {
     /// Serves Prometheus metrics here.
     pub metrics: Option<TcpListener>,
+    /// Writes the audit log to standard output, in place of files in the identity folder.
+    pub audit_to_stdout: bool,
     #[doc(hidden)]
     pub timing: Timing,
     #[doc(hidden)]
@@ -73,7 +75,10 @@ pub async fn start(
     let routes = tonic::service::Routes::new(
         NodeServer::new(service).max_decoding_message_size(MAX_MESSAGE_BYTES),
     );
-    let audit = AuditLog::open(&identity.folder)?;
+    let audit = match options.audit_to_stdout {
+        true => AuditLog::stdout(),
+        false => AuditLog::open(&identity.folder)?,
+    };
     let reporter = Server {
         identity,
         gate: store,

@@ -107,3 +107,31 @@ async fn sighup_has_up_and_its_daemons_reload_and_go_on() {
         );
     }
 }
+
+#[test]
+fn a_log_on_standard_output_can_be_saved_and_checked() {
+    let (mut ports, scratch) = (Ports::default(), tempfile::tempdir().unwrap());
+    let (dir, saved) = (scratch.path().join("c"), scratch.path().join("saved"));
+    provision::init(&ports.localize(dmuss::PAPER_EXAMPLE).unwrap(), &dir).unwrap();
+    for (role, folder) in [
+        ("master", dir.join("master")),
+        ("node", dir.join("nodes/n1")),
+    ] {
+        let run = || {
+            let mut command = dmuss();
+            command
+                .arg(role)
+                .arg(&folder)
+                .args(["--until-stdin-ends", "--audit-log", "stdout"]);
+            String::from_utf8(command.output().unwrap().stdout).unwrap()
+        };
+        let (text, flags) = (run() + &run(), ["--file", saved.to_str().unwrap()]);
+        assert!(!folder.join("audit.jsonl").exists());
+        fs::write(&saved, &text).unwrap();
+        let (code, said) = verify(&folder, &flags);
+        assert!(code == 0 && said.contains("checked 4 lines"), "{said}");
+        assert!(said.contains("a new chain begins at line 3"), "{said}");
+        fs::write(&saved, text.replacen("stop", "periodic", 1)).unwrap();
+        assert_eq!(verify(&folder, &flags).0, 1);
+    }
+}
