@@ -108,6 +108,17 @@ async fn a_missing_foreign_or_expired_certificate_is_refused_and_key_exchange_is
     );
 }
 
+#[tokio::test]
+async fn a_client_refuses_a_server_of_another_ca() {
+    let (cluster, other) = (start(PAPER_EXAMPLE).await, tempfile::tempdir().unwrap());
+    provision::init(PAPER_EXAMPLE, other.path()).unwrap();
+    // The master would let this admin in, so only the client's own check is in the way.
+    let admin = cluster.folder().join("admin");
+    fs::copy(other.path().join("ca/ca.pem"), admin.join("ca.pem")).unwrap();
+    let refused = Client::open(admin).unwrap().status().await;
+    assert_eq!(kind(refused), ErrorKind::Denied);
+}
+
 async fn is_admitted(channel: Channel, path: &str) -> bool {
     let messages = tonic::Request::new(futures_util::stream::iter([()]));
     let codec = tonic_prost::ProstCodec::<(), ()>::default();
