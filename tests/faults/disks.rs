@@ -117,14 +117,24 @@ fn damage_every_file(name: &str, kinds: &[&str]) {
             );
         }
         for path in files {
-            for damage in [Damage::Halve, Damage::Empty, Damage::Zero] {
+            let is_share = path.parent().unwrap().ends_with("shares");
+            // A flipped bit leaves a share's length and seal whole, so that only a scrub finds it.
+            let flip = is_share.then_some(Damage::Flip(0));
+            for damage in [Damage::Halve, Damage::Empty, Damage::Zero]
+                .into_iter()
+                .chain(flip)
+            {
                 world.crash(name).await;
+                let share = is_share.then(|| std::fs::read(&path).unwrap());
                 damage.strike(&path);
                 world.host(name).disk.forget();
                 world.start(name).await;
                 world.admin.repair(RepairOptions::default()).await.unwrap();
                 let outcome = world.converged().await.and(workload.verdict().await);
                 outcome.unwrap_or_else(|why| panic!("{damage:?} {}: {why}", path.display()));
+                // The cluster's own verdict rests on the scrub, so the bytes are compared here.
+                let mended = share.is_none_or(|share| share == std::fs::read(&path).unwrap());
+                assert!(mended, "{damage:?} {}", path.display());
             }
         }
     });
