@@ -77,6 +77,10 @@ pub const MAX_RECEIPTS: usize = 100_000;
 /// Disk space that each daemon holds back, so that a delete works on a full disk.
 pub const RESERVE_BYTES: usize = 32 << 10;
 
+/// Disk space that the log of a SQLite catalog keeps, also while the master is stopped, so that the
+/// master starts and records deletes on a full disk.
+pub const CATALOG_LOG_BYTES: u64 = 512 << 10;
+
 /// The pace of a node's background scrub.
 pub const SCRUB_BYTES_PER_SECOND: u64 = 32 << 20;
 
@@ -100,6 +104,10 @@ pub const MAX_GROUP_BYTES: u64 = 8 << 20;
 
 /// Bytes of shares in one read from a node.
 pub const MAX_READ_BYTES: usize = 2 << 20;
+
+/// Bytes of rows, in hex, in one query to PostgreSQL, which takes at most 1 GiB. The row of the
+/// largest batch fits, so only a whole catalog is ever sent in parts.
+pub const MAX_STATEMENT_BYTES: usize = 512 << 20;
 
 /// Ranges in one read from a node.
 pub const MAX_READ_RANGES: usize = 128;
@@ -197,6 +205,9 @@ pub const FAILOVER_TIME: Duration = Duration::from_secs(15);
 /// For the answer to a ping that waits behind an upload on a slow link. A master that is gone is
 /// noticed much sooner, over a second connection.
 pub const SLOW_PING_TIME: Duration = Duration::from_secs(600);
+
+/// For PostgreSQL to answer, beyond the time that the rows take at [`MIN_BYTES_PER_SECOND`].
+pub const DATABASE_TIME: Duration = Duration::from_secs(30);
 
 /// For new nodes to start, on `apply`.
 pub const APPLY_WAIT_TIME: Duration = Duration::from_secs(30);

@@ -86,9 +86,13 @@ impl Writers {
 #[ignore = "needs PostgreSQL: run through .ci/with-postgres"]
 async fn killing_the_active_master_loses_no_write() {
     let (mut cluster, database) = start(&["master", "standby"]).await;
-    let encrypted = "SELECT bool_and(ssl), count(*) > 2 FROM pg_stat_ssl JOIN pg_stat_activity \
+    let encrypted = "SELECT bool_and(ssl), count(*) > 3 FROM pg_stat_ssl JOIN pg_stat_activity \
         USING (pid) WHERE datname = current_database() AND backend_type = 'client backend'";
-    assert_eq!(database.query(encrypted), "t|t");
+    // The active master has two connections, and the standby and this query one each.
+    until("all are connected over TLS", async || {
+        database.query(encrypted) == "t|t"
+    })
+    .await;
     let writers = Writers::start(&cluster);
     for master in ["master", "standby"] {
         writers.make_progress().await;

@@ -18,7 +18,13 @@ impl Lease {
         catalog.acquire(timing.lease).await?;
         let lease = Self(Arc::new(Mutex::new(catalog)));
         if shared {
-            tasks.spawn(lease.clone().keep(tasks.clone(), timing));
+            // Loading the catalog, or sending a large row, can take a connection for longer than
+            // the lease lasts. So a second one does nothing but renew it. The first renews too,
+            // which keeps it from being dropped as idle, and shows soon if it has broken.
+            let spare = lease.0.lock().await.connect_again(tasks).await?;
+            for connection in [lease.clone(), Self(Arc::new(Mutex::new(spare)))] {
+                tasks.spawn(connection.keep(tasks.clone(), timing));
+            }
         }
         Ok(lease)
     }
