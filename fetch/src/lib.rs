@@ -12,4 +12,4 @@ mod window;
 pub use cursor::Cursor;
 pub use nodes::{Link, Nodes};
 pub use reader::{Fault, Reader};
-pub use window::{Message, Window};
+pub use window::{Message, Route, Window};

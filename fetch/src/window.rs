@@ -39,7 +39,7 @@ impl Message {
     }
 
     /// The windows that yield `range`, in order. Each takes about `node_bytes` from a node.
-    pub(crate) fn windows(
+    pub fn windows(
         &self,
         range: Range<u64>,
         node_bytes: u64,
@@ -186,14 +186,14 @@ impl Window {
         }
     }
 
-    pub(crate) fn nodes_of(&self, columns: &[usize]) -> BTreeSet<usize> {
+    pub fn nodes_of(&self, columns: &[usize]) -> BTreeSet<usize> {
         columns
             .iter()
             .map(|&column| self.stripe().code.columns()[column])
             .collect()
     }
 
-    pub(crate) fn chunks(&self, node: usize) -> Range<u64> {
+    pub fn chunks(&self, node: usize) -> Range<u64> {
         let stripe = self.stripe();
         let columns = &stripe.holders[&node].columns;
         let first = stripe.share_offset(columns[0], self.positions.start);
@@ -215,7 +215,7 @@ impl Window {
     }
 
     /// How to get the result from these nodes, if they suffice.
-    pub(crate) fn route(&self, has: impl Fn(usize) -> bool) -> Option<Route> {
+    pub fn route(&self, has: impl Fn(usize) -> bool) -> Option<Route> {
         let stripe = self.stripe();
         let mut available: Vec<_> = stripe
             .code
@@ -236,7 +236,7 @@ impl Window {
     }
 
     /// `pieces` has the verified chunks of each node on the route.
-    pub(crate) fn solve(&self, route: &Route, pieces: &BTreeMap<usize, Bytes>) -> Plain {
+    pub fn solve(&self, route: &Route, pieces: &BTreeMap<usize, Bytes>) -> Plain {
         let stripe = self.stripe();
         let column = |column: usize, positions: &Range<u64>| {
             let node = stripe.code.columns()[column];
@@ -272,14 +272,24 @@ impl Window {
             }
         }
         solved.keep(self.keep.clone());
-        if let Some(cipher) = &self.cipher {
-            cipher.apply(self.offset, &mut solved);
-        }
+        self.decipher(&mut solved);
         solved
+    }
+
+    /// Where the result lies in its message or share.
+    pub fn range(&self) -> Range<u64> {
+        self.offset..self.offset + self.keep.len() as u64
+    }
+
+    /// Takes the cipher, if there is one, off the decoded bytes of [`Self::range`].
+    pub fn decipher(&self, decoded: &mut [u8]) {
+        if let Some(cipher) = &self.cipher {
+            cipher.apply(self.offset, decoded);
+        }
     }
 }
 
-pub(crate) enum Route {
+pub enum Route {
     Solve(Solver),
     Copy(usize),
 }

@@ -84,6 +84,16 @@ pub const CATALOG_LOG_BYTES: u64 = 512 << 10;
 /// The pace of a node's background scrub.
 pub const SCRUB_BYTES_PER_SECOND: u64 = 32 << 20;
 
+/// Levels below a folder given to `recover` in which it looks for nodes' folders: enough for
+/// `DATE/cluster/nodes/NAME/data`.
+pub const MAX_RECOVER_DEPTH: usize = 5;
+
+/// Verified chunks, of 16 KiB, that `recover` keeps while it reads a placement.
+pub const MAX_RECOVER_CHUNKS: usize = 1024;
+
+/// Ways of decoding a row from some of the columns that `recover` keeps while it reads a placement.
+pub const MAX_RECOVER_SOLVERS: usize = 1024;
+
 // Messages.
 
 /// Bytes in one gRPC message. It bounds what a lying peer can make anyone allocate.

@@ -108,6 +108,14 @@ pub enum Command {
     #[command(after_help = "Example:\n  dmuss design --nodes 8 --users 4 > topology.toml")]
     Design(DesignArgs),
 
+    /// Write out the secrets that copies of nodes' folders hold, with no master or network
+    #[command(
+        after_help = "Exits 4 if anything is missing, after writing the rest. The copies are not changed.\n\n\
+        Examples:\n  dmuss recover secrets backup/n1 backup/n2 backup/n3\n  \
+        dmuss recover secrets disks/*/data cluster/users/alice   # the last for its key"
+    )]
+    Recover(RecoverArgs),
+
     #[command(flatten)]
     Admin(AdminCommand),
 
@@ -215,6 +223,21 @@ pub struct PlanArgs {
     /// Draw the capacity region of two users instead, to the --svg file or standard output
     #[arg(long, value_name = "USER,USER")]
     pub region: Option<String>,
+}
+
+#[derive(Args)]
+pub struct RecoverArgs {
+    /// A new or empty folder; each secret is written to OUT/USER/NAME
+    pub out: PathBuf,
+    /// Copies of nodes' identity folders or data/ folders, or folders that hold such copies
+    #[arg(required = true, value_name = "FOLDER")]
+    pub folders: Vec<PathBuf>,
+    /// The master's public key [default: master_key in the config.toml of the folders given]
+    #[arg(long, value_name = "HEX")]
+    pub master_key: Option<String>,
+    /// Recover this commit in place of the newest; with `none`, all shares, listed or not
+    #[arg(long, value_name = "STAMP")]
+    pub commit: Option<dmuss_recover::Choice>,
 }
 
 #[derive(Args)]

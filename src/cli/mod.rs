@@ -11,6 +11,7 @@ mod environment;
 mod output;
 mod plan;
 mod prompt;
+mod recover;
 mod status;
 mod up;
 mod user;
@@ -56,6 +57,7 @@ fn run(Cli { identity, command }: Cli, limits: &Limits) -> Result<ExitCode> {
         Command::Admin(command) => return on_one_thread(admin::run(&identity()?, command)),
         Command::User(command) => return on_one_thread(user::run(&identity()?, command, limits)),
         Command::AuditLog(command) => return audit_log::run(command),
+        Command::Recover(args) => return recover::run(args),
         Command::Design(args) => plan::design(&args),
         Command::Init { topology, dir } => init(&topology, &dir),
         Command::Demo { folder } => on_one_thread(demo::run(folder.as_deref())),

@@ -12,6 +12,7 @@ mod key_files;
 mod leaks;
 mod peer_text;
 mod planning;
+mod recover;
 mod repair;
 mod rewrites;
 mod slow_links;

@@ -14,16 +14,16 @@ use std::{collections::BTreeMap, fs};
 
 const MODES: [(&str, &str); 2] = [("pairwise", PAPER_EXAMPLE), ("perfect", RESILIENT)];
 /// Enough for an index of several pages.
-const MANY: usize = 20;
+pub const MANY: usize = 20;
 
 /// Spelled out, so that no dependency's generator can change it.
-fn pattern(user: usize) -> Vec<u8> {
+pub fn pattern(user: usize) -> Vec<u8> {
     (0..9000 * [1, 2, 2, 3][user])
         .map(|i| (i * (user + 3) % 251) as u8)
         .collect()
 }
 
-fn long_name(i: usize) -> String {
+pub fn long_name(i: usize) -> String {
     format!("many/{}{i:02}", format!("{}/", "x".repeat(240)).repeat(4))
 }
 
