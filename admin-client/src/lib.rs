@@ -36,7 +36,8 @@ pub use batch::Batch;
 pub use dmuss_proto::{Error, ErrorKind};
 pub use manage::{ApplyOptions, RepairOptions};
 pub use report::{
-    Audit, Exposure, JobStatus, NodeStatus, Outcome, Progress, Receipt, Status, UserStatus,
+    Audit, Exposure, HistoryStatus, JobStatus, NodeStatus, Outcome, Progress, Receipt, Status,
+    UserStatus,
 };
 
 use dmuss_proto::{Result, certificate::Role, identity::Identity, timing::Timing};

@@ -111,7 +111,8 @@ impl Client {
         .await
     }
 
-    /// Rewrites the store into one jointly coded placement, unless it is one already.
+    /// Rewrites the store into one jointly coded placement, unless it is one already. What has a
+    /// share on a node that is down is left as it is, with a note.
     pub async fn compact(&self) -> Result<Outcome> {
         self.follow(|mut attempt| async move {
             attempt
@@ -122,7 +123,8 @@ impl Client {
         .await
     }
 
-    /// Rewrites everything with fresh randomness, so that shares stolen before are worthless.
+    /// Rewrites everything with fresh randomness, so that shares stolen before are worthless. What
+    /// has a share on a node that is down is left as it is, and the call then fails as `TooFewNodes`.
     pub async fn refresh(&self) -> Result<Outcome> {
         self.follow(|mut attempt| async move {
             attempt
@@ -146,6 +148,17 @@ impl Client {
             attempt.master.apply(attempt.request(request.clone())).await
         })
         .await
+    }
+
+    /// Chooses one of [`Status::histories`], and gives the status once it is in force. What the
+    /// others hold is set aside, not erased.
+    pub async fn keep_history(&self, id: &str) -> Result<Status> {
+        let keep = |mut attempt: Attempt| async move {
+            let request = attempt.request(v1::KeepHistoryRequest { id: id.into() });
+            Ok(attempt.master.keep_history(request).await?)
+        };
+        self.masters.call(keep).await?;
+        self.status().await
     }
 
     /// Has every daemon refuse the certificate in a PEM file from now on.

@@ -46,7 +46,8 @@ pub struct Outcome {
 pub struct Status {
     /// The cluster's name.
     pub cluster: String,
-    /// Every node is up, nothing awaits repair, and no topology change is under way.
+    /// Every node is up with the master's history, nothing awaits repair, and no topology change is
+    /// under way.
     pub healthy: bool,
     /// A topology change is under way.
     pub applying: bool,
@@ -72,6 +73,23 @@ pub struct Status {
     pub topology: String,
     /// The master's background jobs.
     pub jobs: Vec<JobStatus>,
+    /// Empty unless nodes disagree about what was committed, or a history was set aside. The
+    /// master's own then comes first.
+    pub histories: Vec<HistoryStatus>,
+}
+
+/// One side of a disagreement about what was committed.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct HistoryStatus {
+    /// What [`Client::keep_history`](crate::Client::keep_history) takes.
+    pub id: String,
+    /// The nodes that hold it. A history that was set aside has none.
+    pub nodes: Vec<String>,
+    /// The users for which the sides differ.
+    pub users: Vec<String>,
+    /// Its placements for those users.
+    pub placements: u64,
 }
 
 /// A job that the master runs in the background.
@@ -228,6 +246,7 @@ impl From<v1::StatusResponse> for Status {
             lost: status.lost,
             warnings: printable(&status.warnings),
             topology: status.topology,
+            histories: status.histories.into_iter().map(Into::into).collect(),
             jobs: status.jobs.into_iter().map(Into::into).collect(),
         }
     }
@@ -275,6 +294,17 @@ impl From<v1::JobStatus> for JobStatus {
                 .filter(|progress| !progress.step.is_empty())
                 .map(Into::into),
             last_error: Some(peer_text::message(&job.last_error)).filter(|error| !error.is_empty()),
+        }
+    }
+}
+
+impl From<v1::HistoryStatus> for HistoryStatus {
+    fn from(history: v1::HistoryStatus) -> Self {
+        Self {
+            id: history.id,
+            nodes: history.nodes,
+            users: history.users,
+            placements: history.placements,
         }
     }
 }

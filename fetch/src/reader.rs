@@ -64,8 +64,13 @@ impl Reader {
             .collect()
     }
 
+    /// Whether a read has failed on shares that are missing or damaged, and on nothing else.
+    pub fn met_only_bad_shares(&self) -> bool {
+        !self.faults().is_empty() && !self.met_silence()
+    }
+
     /// Whether a node failed to answer at all, so that a later try might succeed.
-    pub fn met_silence(&self) -> bool {
+    fn met_silence(&self) -> bool {
         let answered = [
             ErrorKind::TooFewNodes,
             ErrorKind::Format,

@@ -38,6 +38,21 @@ impl Message {
         }
     }
 
+    /// Tells which chunks of which shares a range depends on. Two ranges with the same footprint
+    /// can both be read, or neither.
+    pub fn footprint(&self, range: Range<u64>) -> Vec<(usize, Range<u64>)> {
+        let chunks = |window: Window| {
+            Vec::from_iter(
+                window
+                    .nodes()
+                    .map(|node| (window.stripe, window.chunks(node))),
+            )
+        };
+        self.windows(range, MAX_BLOCK_SHARE_BYTES)
+            .flat_map(chunks)
+            .collect()
+    }
+
     /// The windows that yield `range`, in order. Each takes about `node_bytes` from a node.
     pub fn windows(
         &self,

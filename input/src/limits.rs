@@ -67,9 +67,15 @@ pub const MAX_LAYOUT_BYTES: usize = 15 << 20;
 /// Bytes in a commit or a roster. Both must fit one message.
 pub const MAX_RECORD_BYTES: usize = 7 << 20;
 
-/// Master restarts that a commit remembers. A node that was away for more keeps its old shares
-/// as unknown, rather than have them erased.
-pub const MAX_LINEAGE: usize = 64;
+/// Master restarts that a commit always remembers.
+pub const MIN_LINEAGE: usize = 64;
+
+/// Master restarts that a commit remembers while a node is away. One that was away for more can
+/// seem to hold another history, and an admin must then choose.
+pub const MAX_LINEAGE: usize = 1024;
+
+/// Replaced placements that the master remembers. It is slower to erase a share of an older one.
+pub const MAX_RETIRED_PLACEMENTS: usize = 4096;
 
 /// Recent writes that the master remembers, so as to store a repeated one once.
 pub const MAX_RECEIPTS: usize = 100_000;
@@ -221,6 +227,9 @@ pub const DATABASE_TIME: Duration = Duration::from_secs(30);
 
 /// For new nodes to start, on `apply`.
 pub const APPLY_WAIT_TIME: Duration = Duration::from_secs(30);
+
+/// How far a daemon's clock may differ from most of the others before `status` names it.
+pub const CLOCK_TOLERANCE: Duration = Duration::from_secs(60);
 
 /// Between two searches for large placements to merge.
 pub const LARGE_MERGE_REST_TIME: Duration = Duration::from_secs(10);

@@ -1,7 +1,7 @@
 //! Who works on which placement, so that two jobs never meet on one.
 
 use crate::ledger::Ledger;
-use crate::model::{placed::Placed, rules::Rules};
+use crate::model::{placed::Placed, retired::Fate, rules::Rules};
 use dmuss_proto::{format::PlacementId, lock};
 use std::collections::{HashMap, HashSet};
 use std::sync::{Arc, Mutex};
@@ -118,6 +118,16 @@ impl Foreground<'_> {
 }
 
 impl Claim<'_> {
+    /// Hands some of its placements to a claim of their own.
+    pub fn split_off(&mut self, placements: Vec<Arc<Placed>>) -> Self {
+        self.placements
+            .retain(|own| !placements.iter().any(|other| other.id() == own.id()));
+        Self {
+            placements,
+            claims: self.claims,
+            background: None,
+        }
+    }
     /// Completes when this is a background job's claim, and an admin's job is waiting for it.
     pub async fn preempted(&self) {
         if self.background.is_none() {
@@ -139,6 +149,11 @@ impl Drop for Claim<'_> {
 
 impl Drop for Staging {
     fn drop(&mut self) {
+        // One that was committed and replaced already is noted as that, and the first word stands.
+        let ledger = &self.claims.ledger;
+        if !ledger.state().commit.lists(self.id) {
+            ledger.retired(|retired| retired.note(self.id, Fate::Abandoned));
+        }
         self.claims
             .staging
             .send_modify(|staging| _ = staging.remove(&self.id));

@@ -10,17 +10,19 @@
 //! 4. `Ledger::turn`, for one commit;
 //! 5. the catalog in `Lease`, for one transaction;
 //! 6. `Claims::claimed`;
-//! 7. any one of the others: the names, the nodes' health, the queue of writes, and so on.
+//! 7. `Ledger::retired`;
+//! 8. any one of the others: the names, the nodes' health, the queue of writes, and so on.
 //!
 //! Only the first five are held across an `await`.
 
 use crate::claims::Claims;
-use crate::fleet::Fleet;
+use crate::fleet::{Fleet, Probe};
 use crate::jobs::apply::{Applier, Resumer};
+use crate::jobs::reread::reread;
 use crate::jobs::{compaction::Compactor, refresh::Schedule, repair::Repairer};
 use crate::jobs::{rewrite::Rewriter, watch::Watch, worker::Workers};
 use crate::ledger::Ledger;
-use crate::model::compaction::Class;
+use crate::model::{adoption::Trust, compaction::Class, fault::Failures};
 use crate::place::Placer;
 use crate::term::Term;
 use crate::write::SmallWrites;
@@ -36,13 +38,28 @@ pub struct Epoch {
     pub writes: Arc<SmallWrites>,
     pub applier: Arc<Applier>,
     pub workers: Workers,
+    /// What the takeover has noticed, for `status`.
+    pub warnings: Vec<String>,
+}
+
+/// What an epoch learns from its takeover, beside the state.
+pub struct Beginning {
+    pub trust: Trust,
+    /// The nodes that did not answer.
+    pub silent: Failures,
+    pub warnings: Vec<String>,
 }
 
 impl Epoch {
-    pub async fn start(ledger: Ledger, nodes: Arc<Nodes>) -> Self {
+    pub async fn start(ledger: Ledger, nodes: Arc<Nodes>, beginning: Beginning) -> Self {
         let (term, ledger) = (ledger.term.clone(), Arc::new(ledger));
         let claims = Arc::new(Claims::new(ledger.clone()));
-        let fleet = Arc::new(Fleet::new(nodes, ledger.clone(), claims.clone()));
+        let fleet = Arc::new(Fleet::new(
+            nodes,
+            ledger.clone(),
+            claims.clone(),
+            beginning.trust,
+        ));
         let placer = Placer {
             ledger: ledger.clone(),
             claims: claims.clone(),
@@ -56,8 +73,14 @@ impl Epoch {
         let writes = Arc::new(SmallWrites::new(placer.clone()));
         let applier = Arc::new(Applier::new(rewriter.clone()));
 
-        // This fences the previous master, and finishes a commit that it left half announced.
-        fleet.probe_all(term.timing.straggler).await;
+        // This finishes a commit that the last master left half announced.
+        fleet.health(|health| health.note_failures(&beginning.silent));
+        let mut answering = fleet.nodes.all();
+        answering.retain(|link| !beginning.silent.contains_key(&link.name));
+        fleet
+            .probe_these(&answering, Probe::new(term.timing.recheck()))
+            .await;
+        reread(&ledger, &fleet).await;
         term.tasks.spawn(writes.clone().run());
         let mut workers = Workers::new(term.clone());
         workers.spawn(Watch::new(fleet.clone()));
@@ -75,6 +98,7 @@ impl Epoch {
             writes,
             applier,
             workers,
+            warnings: beginning.warnings,
         }
     }
 }

@@ -46,6 +46,10 @@ impl Gate for Master {
             audit: Audit::Change,
         },
         Method {
+            name: "KeepHistory",
+            audit: Audit::Change,
+        },
+        Method {
             name: "Revoke",
             audit: Audit::Change,
         },

@@ -108,11 +108,11 @@ impl Gauges {
                     .get_or_create(&[("node", node.name.clone())])
                     .set(value)
             };
-            let stock = &node.health.stock;
+
             set(&self.node_up, u8::from(node.health.down.is_none()).into());
-            set(&self.stored_bytes, stock.stored_bytes as f64);
-            if stock.certificate_expires_at != 0 {
-                set(&self.node_expiry, stock.certificate_expires_at as f64);
+            set(&self.stored_bytes, node.health.stock.stored_bytes as f64);
+            if node.health.certificate_expires_at != 0 {
+                set(&self.node_expiry, node.health.certificate_expires_at as f64);
             }
         }
     }

@@ -61,6 +61,7 @@ impl Master {
     }
 
     pub async fn run(self: Arc<Self>, daemon: Tasks, reporter: HealthReporter) {
+        let mut claim = None;
         loop {
             reporter
                 .set_service_status(SERVICE_NAME, ServingStatus::NotServing)
@@ -74,7 +75,7 @@ impl Master {
                 wait_because: &|reason| self.wait_because(reason),
             };
             let taken = tokio::select! {
-                taken = takeover.run(&self.location) => taken,
+                taken = takeover.run(&self.location, &mut claim) => taken,
                 () = tasks.stopped() => Err(stepped_down()),
             };
             match taken {

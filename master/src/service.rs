@@ -1,7 +1,10 @@
 //! The `dmuss.v1.Admin` service: the checking of what callers send.
 
 use crate::epoch::Epoch;
-use crate::jobs::{audit::audit, destroy::destroy, progress::Progress, refresh, repair::repair};
+use crate::jobs::{
+    audit::audit, choose::keep_history, destroy::destroy, progress::Progress, refresh,
+    repair::repair,
+};
 use crate::master::Master;
 use crate::model::state::{Space, Step};
 use crate::term::stepped_down;
@@ -220,6 +223,23 @@ impl Admin for Service {
         })
     }
 
+    async fn keep_history(&self, request: Request<v1::KeepHistoryRequest>) -> Reply<Outcome> {
+        let (epoch, call, request) = self.open(request)?;
+        let id = request
+            .id
+            .trim()
+            .escape_debug()
+            .take(limits::MAX_IDENTIFIER_BYTES)
+            .collect::<String>();
+        call.about([format!("history {id}")]);
+        let (ledger, fleet) = (epoch.ledger.clone(), epoch.fleet.clone());
+        epoch
+            .term
+            .detach(async move { keep_history(&ledger, &fleet, &id).await })
+            .await?;
+        Ok(Response::new(Outcome::default()))
+    }
+
     async fn revoke(&self, request: Request<v1::RevokeRequest>) -> Reply<Outcome> {
         let (epoch, call, request) = self.open(request)?;
         let serial = canonical_serial(&request.serial).to_vec();
@@ -251,8 +271,12 @@ impl Admin for Service {
         let (ledger, fleet) = (epoch.ledger.clone(), epoch.fleet.clone());
         let job = async move { fleet.commit(ledger.turn().await, step).await };
         let owing_nodes = epoch.term.detach(job).await?;
+        let forgetful = (!epoch.ledger.is_remembered()).then(|| {
+ "the master cannot write to its identity folder, so only its catalog and the nodes know of this; keep the catalog if you ever restore the nodes".into()
+ });
         Ok(Response::new(Outcome {
             owing_nodes,
+            notes: forgetful.into_iter().collect(),
             ..Outcome::default()
         }))
     }

@@ -1,6 +1,7 @@
 //! The state of the cluster, as `dmuss status` shows it.
 
 use crate::epoch::Epoch;
+use crate::model::choice;
 use crate::model::summary::{self, NodeSummary, Summary};
 use dmuss_input::limits::{MAX_LISTED_BYTES, MAX_LISTED_NAMES};
 use dmuss_proto::blocking;
@@ -23,15 +24,20 @@ fn describe(
         ledger,
         fleet,
         workers,
+        warnings,
         ..
     }: &Epoch,
 ) -> StatusResponse {
     let state = ledger.state();
     let users = ledger.names(|names| summary::usage(&state, names));
-    let (summary, mut warnings) = fleet.health(|health| {
+    let mut warnings = warnings.clone();
+    let (summary, histories) = fleet.health(|health| {
+        warnings.extend(summary::history_warnings(&state, health));
+        warnings.extend(summary::unknown_share_warnings(&state, health));
+        warnings.extend(summary::clock_warnings(&state, health));
         (
             Summary::new(&state, health),
-            summary::unknown_share_warnings(&state, health),
+            choice::histories(&state, health),
         )
     });
     warnings.extend(expiry_warnings(&fleet.nodes.identity, &summary));
@@ -49,6 +55,7 @@ fn describe(
         nodes: summary.nodes.into_iter().map(node_status).collect(),
         warnings,
         jobs: workers.report(),
+        histories,
     }
 }
 
@@ -57,14 +64,14 @@ fn node_status(node: NodeSummary) -> NodeStatus {
     NodeStatus {
         name: node.name,
         address: node.address,
-        up: health.down.is_none(),
+        up: health.answers(),
         problem: (health.down.map(|fault| fault.to_string()))
             .or(health.unrepaired)
             .unwrap_or_default(),
         stored_bytes: health.stock.stored_bytes,
         missing_shares: node.missing_shares,
         unknown_shares: health.stock.unknown,
-        certificate_expires_at: health.stock.certificate_expires_at,
+        certificate_expires_at: health.certificate_expires_at,
     }
 }
 
@@ -74,7 +81,7 @@ fn expiry_warnings(identity: &Identity, summary: &Summary) -> Vec<String> {
     let authority = earliest_expiry(&identity.folder.join("ca.pem"));
     warnings.extend(authority.and_then(|at| expiry_warning(&"the CA", at)));
     for NodeSummary { name, health, .. } in &summary.nodes {
-        let at = health.stock.certificate_expires_at;
+        let at = health.certificate_expires_at;
         if at != 0 {
             warnings.extend(expiry_warning(&format_args!("node/{name}"), at));
         }

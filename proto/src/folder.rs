@@ -77,7 +77,7 @@ pub fn exposed_keys(folder: &Path) -> Vec<String> {
 #[derive(Debug)]
 pub struct DataFolder {
     path: PathBuf,
-    _lock: File,
+    lock: File,
 }
 
 impl DataFolder {
@@ -97,7 +97,7 @@ impl DataFolder {
                 return Err(Error::new(ErrorKind::Io, message));
             }
         }
-        let folder = Self { path, _lock: lock };
+        let folder = Self { path, lock };
         folder.check_format(role)?;
         File::open(identity_folder)
             .and_then(|parent| parent.sync_all())
@@ -119,6 +119,12 @@ impl DataFolder {
                 format!("dmuss {role} {DATA_FORMAT}\n").as_bytes(),
             ),
         }
+    }
+
+    /// Whether another folder, or none, has since taken its path, as a volume mounted late does.
+    pub fn is_replaced(&self) -> bool {
+        let identity = |folder: fs::Metadata| (folder.dev(), folder.ino());
+        fs::metadata(&self.path).ok().map(identity) != self.lock.metadata().ok().map(identity)
     }
 
     pub fn path(&self) -> &Path {

@@ -23,6 +23,8 @@ pub struct Timing {
     pub failover: Duration,
     /// How long a silent master keeps its claim on a shared catalog.
     pub lease: Duration,
+    /// How far this daemon's clock is ahead, in milliseconds. Only tests set it.
+    pub clock_error: i64,
 }
 
 impl Default for Timing {
@@ -37,12 +39,18 @@ impl Default for Timing {
             scrub: limits::SCRUB_TIME,
             failover: limits::FAILOVER_TIME,
             lease: limits::LEASE_TIME,
+            clock_error: 0,
         }
     }
 }
 
 /// The waits that follow from those above.
 impl Timing {
+    /// This daemon's clock, in milliseconds since 1970.
+    pub fn clock(&self) -> u64 {
+        (now().as_millis() as u64).saturating_add_signed(self.clock_error)
+    }
+
     /// How long a node that was down gets to show that it is back, before a change is refused.
     pub fn recheck(&self) -> Duration {
         self.call / 2
@@ -73,8 +81,8 @@ impl Timing {
         4 * self.probe
     }
 
-    /// The longest rest between two tries at a repair that keeps failing.
-    pub fn longest_repair_rest(&self) -> Duration {
+    /// The longest rest between two tries at a repair or a merge that keeps failing.
+    pub fn longest_retry_rest(&self) -> Duration {
         20 * self.probe
     }
 

@@ -11,7 +11,7 @@ const MOST_STRIPES: usize = 16;
 /// Each user's largest rate and who limits it, the stripes, the bytes on each node, and the
 /// fullest node beside the bound and beside separate sharing. Ends with a newline.
 pub fn plan_table(planner: &Planner, plan: &Plan, sizes: &[u64]) -> String {
-    let policy = format!("Policy: {}\n", words::policy(planner.policy()));
+    let policy = format!("Policy: {}\n", words::policy(planner.policy())) + &small_sets(planner);
     [
         policy,
         users(planner, sizes),
@@ -20,6 +20,23 @@ pub fn plan_table(planner: &Planner, plan: &Plan, sizes: &[u64]) -> String {
         summary(planner, plan, sizes),
     ]
     .join("\n")
+}
+
+/// A line for the users whose writes tolerate fewer faults than their reads.
+fn small_sets(planner: &Planner) -> String {
+    let (access, down_nodes) = (planner.access(), planner.policy().down_nodes);
+    let small = (0..access.users().len()).filter(|&user| access.set(user).len() <= 2 * down_nodes);
+    let names: Vec<_> = small.map(|user| access.users()[user].clone()).collect();
+    if names.is_empty() {
+        return String::new();
+    }
+    format!(
+        "Note: writes for {} need {} up, though reads go on with {down_nodes} down. With fewer, a read could \
+         miss a write; an access set of {} lifts this.\n",
+        words::joined(names.into_iter(), ", "),
+        words::count(down_nodes + 1, "node"),
+        words::count(2 * down_nodes + 1, "node"),
+    )
 }
 
 fn users(planner: &Planner, sizes: &[u64]) -> String {

@@ -88,6 +88,19 @@ fn the_table_shows_what_parity_costs() {
 }
 
 #[test]
+fn the_table_says_where_writes_tolerate_less_than_reads() {
+    let table = |alice: &str| {
+        let nodes: String = ('a'..='e').map(|node| format!("{node} = ''\n")).collect();
+        let planner = planner_of(&format!(
+            "[policy]\ndown_nodes = 2\n[nodes]\n{nodes}[users]\nalice = {alice}"
+        ));
+        plan_table(&planner, &planner.plan(&[100]).unwrap(), &[100])
+    };
+    assert!(table("['a', 'b', 'c', 'd']").contains("writes for alice need 3 nodes up"));
+    assert!(!table("['a', 'b', 'c', 'd', 'e']").contains("writes"));
+}
+
+#[test]
 fn nothing_to_store_is_still_shown() {
     let plan = paper().plan(&[0; 4]).unwrap();
     assert!(plan_table(&paper(), &plan, &[0; 4]).ends_with("There is nothing to store.\n"));

@@ -73,6 +73,14 @@ pub async fn run(identity: &Path, command: AdminCommand) -> Result<ExitCode> {
             say!("destroyed {user}/{name}");
             mention(&outcome, "erase their shares");
         }
+        AdminCommand::KeepHistory { id } => {
+            let status = admin.keep_history(&id).await?;
+            say!("kept history {}", id.trim());
+            status
+                .warnings
+                .iter()
+                .for_each(|warning| say!("note: {warning}"));
+        }
         AdminCommand::Compact => session.rewritten(admin.compact().await)?,
         AdminCommand::Refresh => session.rewritten(admin.refresh().await)?,
     }

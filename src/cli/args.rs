@@ -344,6 +344,13 @@ pub enum AdminCommand {
         erase_unknown: bool,
     },
 
+    /// Choose between histories that disagree, as after a restore; the others are set aside (admin)
+    #[command(after_help = "Example:\n  dmuss status\n  dmuss keep-history 1766174400000.42")]
+    KeepHistory {
+        /// One of the histories that `dmuss status` lists, or `current`
+        id: String,
+    },
+
     /// Rewrite the store into one jointly coded placement (admin)
     #[command(after_help = "Example:\n  dmuss compact")]
     Compact,

@@ -24,8 +24,10 @@ pub async fn status(
     status
         .warnings
         .extend(exposed_keys(&super::cluster_folder(identity).join("ca")));
-    status.warnings.sort();
-    status.warnings.dedup();
+    let mut seen = std::collections::HashSet::new();
+    status
+        .warnings
+        .retain(|warning| seen.insert(warning.clone()));
     if json {
         emit_json(&status)
     } else {
@@ -44,6 +46,14 @@ pub async fn status(
 fn describe(status: &Status) -> String {
     let state = match status {
         Status { healthy: true, .. } => "healthy".into(),
+        _ if status
+            .histories
+            .iter()
+            .skip(1)
+            .any(|other| !other.nodes.is_empty()) =>
+        {
+            "split between histories".into()
+        }
         Status { applying: true, .. } => "applying a topology change".into(),
         _ => format!(
             "degraded: {} of {}",
@@ -54,6 +64,13 @@ fn describe(status: &Status) -> String {
     let node = |node: &NodeStatus| {
         let state = if !node.up {
             "down"
+        } else if status
+            .histories
+            .iter()
+            .skip(1)
+            .any(|other| other.nodes.contains(&node.name))
+        {
+            "held"
         } else if node.missing_shares > 0 {
             "repairing"
         } else {
@@ -88,7 +105,15 @@ fn describe(status: &Status) -> String {
     });
     let users = table(&["USER", ">SECRETS", ">SIZE"], users);
     let lost = status.lost.iter().map(|name| format!("lost: {name}\n"));
+    let stuck = status.jobs.iter().filter_map(|job| {
+        Some(format!(
+            "note: {} is held up: {}\n",
+            job.name,
+            job.last_error.as_ref()?
+        ))
+    });
     let remarks: String = lost
+        .chain(stuck)
         .chain(
             status
                 .warnings

@@ -11,11 +11,15 @@
 
 #[doc(hidden)]
 pub mod disk;
+mod fence;
 mod gate;
+mod owner;
 mod records;
 mod scrub;
 mod service;
+mod staging;
 mod store;
+mod succession;
 
 pub use dmuss_daemon::Daemon;
 pub use dmuss_proto::{Error, ErrorKind};
@@ -46,7 +50,8 @@ pub struct Options {
 ///
 /// # Errors
 ///
-/// [`ErrorKind::BadInput`] or [`ErrorKind::Denied`] if the folder is not a node's,
+/// [`ErrorKind::BadInput`] or [`ErrorKind::Denied`] if the folder is not a node's or holds another's data,
+///
 /// [`ErrorKind::Io`] if another daemon uses it, and [`ErrorKind::Format`] if a later release
 /// wrote its data.
 pub async fn start(

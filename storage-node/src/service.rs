@@ -3,12 +3,14 @@
 use crate::records::Records;
 use crate::scrub;
 use crate::share::Speed;
+use crate::staging::Staging;
 use crate::store::{Reserve, Store, UnknownShares};
 use bytes::Bytes;
 use dmuss_daemon::{Call, Tasks};
 use dmuss_input::limits::{
     MAX_HEAD_LAYOUT_BYTES, MAX_READ_BYTES, MAX_READ_RANGES, STAGE_IDLE_TIME,
 };
+use dmuss_proto::certificate::Role;
 use dmuss_proto::format::{PlacementId, share::CHUNK_BYTES};
 use dmuss_proto::v1::{self, node_server::Node};
 use dmuss_proto::{Error, Result, timing::Timing};
@@ -71,6 +73,12 @@ impl Node for Service {
     async fn head(&self, request: Request<v1::HeadRequest>) -> Reply<v1::HeadResponse> {
         let (call, known) = (Call::of(&request), request.into_inner());
         let mut reply = v1::HeadResponse::default();
+        if call.caller().role == Role::Master {
+            let fence = self.store.fence();
+            reply.master_silence = fence.silence().map(|silence| silence.as_millis() as u64);
+            reply.claim = fence.claim.map(|claim| claim.signed);
+            reply.clock = Some(self.timing.clock());
+        }
         let Some(records) = self.store.records() else {
             return Ok(Response::new(reply));
         };
@@ -182,7 +190,8 @@ impl Node for Service {
         loop {
             let last = message.last;
             let written = self.on_disk(move |store| {
-                let mut staging = staging.map_or_else(|| store.stage(epoch, id, reserve), Ok)?;
+                let mut staging =
+                    staging.map_or_else(|| Staging::begin(store, epoch, id, reserve), Ok)?;
                 staging.write(&message.data)?;
                 if last {
                     staging.finish().map(|()| None)
@@ -200,9 +209,14 @@ impl Node for Service {
     }
 
     async fn announce(&self, request: Request<v1::AnnounceRequest>) -> Reply<v1::AnnounceResponse> {
-        let v1::AnnounceRequest { commit, roster } = request.into_inner();
-        let stored =
-            self.on_disk(move |store| store.announce(&commit.unwrap_or_default(), roster.as_ref()));
+        let v1::AnnounceRequest {
+            commit,
+            roster,
+            heard,
+        } = request.into_inner();
+        let stored = self.on_disk(move |store| {
+            store.announce(&commit.unwrap_or_default(), roster.as_ref(), heard)
+        });
         Ok(Response::new(v1::AnnounceResponse {
             needs_roster: !stored.await?,
         }))
@@ -212,15 +226,25 @@ impl Node for Service {
         &self,
         request: Request<v1::InventoryRequest>,
     ) -> Reply<v1::InventoryResponse> {
-        self.store.fence(request.get_ref().epoch)?;
-        if request.get_ref().scrub {
+        let (
+            v1::InventoryRequest {
+                epoch,
+                scrub,
+                claim,
+            },
+            timing,
+        ) = (request.into_inner(), self.timing);
+        self.on_disk(move |store| store.obey(epoch, claim.as_ref()))
+            .await?;
+        if scrub {
             scrub::pass(&self.store, &self.tasks, scrub::Pace::Full).await?;
         }
-        let inventory = self.on_disk(|store| {
+        let inventory = self.on_disk(move |store| {
             Ok::<_, Error>(v1::InventoryResponse {
                 commit: store.records().map(|records| records.commit.stamp),
                 shares: store.inventory()?,
                 certificate_expires_at: store.identity.credentials().certificate.expires_at,
+                clock: Some(timing.clock()),
             })
         });
         Ok(Response::new(inventory.await?))

@@ -1,28 +1,32 @@
 //! The data folder: share files by state, under the newest commit. Every method blocks.
 
-use crate::disk::{Disk, is_full, start_writeback};
+use crate::disk::{Disk, is_full};
+use crate::fence::Fence;
 use crate::records::{RecordFiles, Records, Stale};
 use crate::share::{ShareFile, Speed};
+use crate::{owner, succession};
 use dmuss_daemon::metrics::{Level, Metrics};
 use dmuss_proto::folder::{DataFolder, create_private_dir};
 use dmuss_proto::format::PlacementId;
+use dmuss_proto::format::claim::Claim;
 use dmuss_proto::format::records::{Commit, Roster};
 use dmuss_proto::node_data::{Held, SHARES, list_shares, share_name};
-use dmuss_proto::v1::{self, ShareState, Signed};
+use dmuss_proto::v1::{self, ShareState, Signed, Stamp};
 use dmuss_proto::{Error, ErrorKind, Result, identity::Identity, lock};
-use std::fs::{self, File};
+use std::fs;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::{collections::HashSet, io};
 
 pub struct Store {
     pub identity: Arc<Identity>,
-    disk: Arc<dyn Disk>,
-    data: DataFolder,
-    shares: PathBuf,
+    pub disk: Arc<dyn Disk>,
+    pub shares: PathBuf,
+    data: Mutex<Arc<DataFolder>>,
     /// Held while the records change, and while anything is done on their strength.
     files: Mutex<RecordFiles>,
     records: Mutex<Option<Records>>,
+    fence: Mutex<Fence>,
     stored_bytes: Level,
     damaged_shares: Level,
 }
@@ -43,41 +47,71 @@ pub enum UnknownShares {
 
 impl Store {
     pub fn open(identity: Arc<Identity>, disk: Arc<dyn Disk>, metrics: &Metrics) -> Result<Self> {
-        let data = DataFolder::open(&identity.folder, "node")?;
-        let (files, records) = RecordFiles::open(data.path(), &identity.verifier);
-        if let Some(records) = &records {
-            files
-                .sync(&*disk)
-                .map_err(Error::file("sync", data.path()))?;
-            identity.set_revoked(&records.roster.revoked);
-        }
+        let (data, files, records) = load(&identity, &*disk)?;
         let store = Self {
             identity,
             disk,
             shares: data.path().join(SHARES),
-            data,
+            data: Mutex::new(data.into()),
             files: Mutex::new(files),
-            records: Mutex::new(records),
+            records: Mutex::default(),
+            fence: Mutex::default(),
             stored_bytes: metrics.level("node_stored_bytes", "Bytes of shares on this node"),
             damaged_shares: metrics.level("node_damaged_shares", "Shares that failed a scrub"),
         };
-        store.make_folders()?;
-        for held in store
-            .held()?
-            .iter()
-            .filter(|held| held.state == ShareState::Staging)
-        {
-            store.disk.remove(&held.path).ok();
-        }
-        store.disk.sync_folder(&store.shares)?;
-        store.data.reserve().ok();
+        store.move_in(records)?;
         Ok(store)
+    }
+
+    /// Begins to use the data folder that was just opened.
+    fn move_in(&self, records: Option<Records>) -> Result<()> {
+        lock(&self.fence).read(self.data().path(), &self.identity.verifier);
+        match records {
+            Some(records) => self.set_records(records),
+            None => *lock(&self.records) = None,
+        }
+        for held in self.held()? {
+            if held.state == ShareState::Staging {
+                self.disk.remove(&held.path).ok();
+            }
+        }
+        self.disk.sync_folder(&self.shares)?;
+        self.data().reserve().ok();
+        Ok(())
+    }
+
+    /// The right to change the records. If a volume was mounted over the data folder meanwhile,
+    /// what it holds counts from now on, as after a restart, and nothing in memory overwrites it.
+    fn files(&self) -> Result<MutexGuard<'_, RecordFiles>> {
+        let mut files = lock(&self.files);
+        if self.data().is_replaced() {
+            let (data, found, records) = load(&self.identity, &*self.disk)?;
+            tracing::warn!("the data folder was replaced; going on with the new one");
+            (*lock(&self.data), *files) = (data.into(), found);
+            self.move_in(records)?;
+        }
+        Ok(files)
+    }
+
+    fn data(&self) -> Arc<DataFolder> {
+        lock(&self.data).clone()
+    }
+
+    fn set_records(&self, records: Records) {
+        if self
+            .records()
+            .is_none_or(|old| !Arc::ptr_eq(&old.roster, &records.roster))
+        {
+            self.identity.set_revoked(&records.roster.revoked);
+        }
+        lock(&self.fence).raise(records.commit.stamp.epoch);
+        *lock(&self.records) = Some(records);
     }
 
     fn make_folders(&self) -> Result<()> {
         if !self.shares.is_dir() {
             create_private_dir(&self.shares)?;
-            self.disk.sync_folder(self.data.path())?;
+            self.disk.sync_folder(self.data().path())?;
         }
         Ok(())
     }
@@ -101,21 +135,36 @@ impl Store {
         open(ShareState::Whole).or_else(|_| open(ShareState::Damaged))
     }
 
-    /// Refuses a master that another has replaced.
-    pub fn fence(&self, epoch: u64) -> Result<()> {
-        match self.records().map(|records| records.commit.stamp.epoch) {
-            Some(newest) if epoch < newest => Err(Error::new(
-                ErrorKind::Conflict,
-                format!("the master of epoch {epoch} was replaced by that of epoch {newest}"),
-            )),
-            _ => Ok(()),
+    pub fn fence(&self) -> Fence {
+        lock(&self.fence).clone()
+    }
+
+    /// Hears from a master, and grants its claim durably. Once this returns, no commit of an older
+    /// master can be stored, so what the new one reads next is complete.
+    pub fn obey(&self, epoch: u64, claim: Option<&Signed>) -> Result<()> {
+        let (_files, fence) = (self.files()?, self.fence());
+        fence.check(epoch)?;
+        let granted = fence.claim.as_ref().map(|granted| &granted.signed);
+        if let Some(signed) = claim.filter(|&signed| Some(signed) != granted) {
+            let claim = Claim::verify(&self.identity.verifier, signed)?;
+            fence.check_claim(&claim)?;
+            self.squeeze(Reserve::Spend, || {
+                Fence::write(&*self.disk, self.data().path(), &claim)
+            })?;
+            lock(&self.fence).grant(claim);
         }
+        lock(&self.fence).note_master();
+        Ok(())
     }
 
     /// Runs a write, and again without the reserve if the disk is full and it may spend that.
-    fn squeeze<T>(&self, reserve: Reserve, mut write: impl FnMut() -> io::Result<T>) -> Result<T> {
+    pub fn squeeze<T>(
+        &self,
+        reserve: Reserve,
+        mut write: impl FnMut() -> io::Result<T>,
+    ) -> Result<T> {
         let written = match write() {
-            Err(error) if reserve == Reserve::Spend && is_full(&error) && self.data.release() => {
+            Err(error) if reserve == Reserve::Spend && is_full(&error) && self.data().release() => {
                 write()
             }
             written => written,
@@ -126,36 +175,29 @@ impl Store {
         })
     }
 
-    pub fn stage(
-        self: &Arc<Self>,
-        epoch: u64,
-        id: PlacementId,
-        reserve: Reserve,
-    ) -> Result<Staging> {
-        self.fence(epoch)?;
-        self.make_folders()?;
-        if reserve == Reserve::Keep {
-            self.squeeze(Reserve::Keep, || self.data.reserve())?;
+    /// Prepares for a new share.
+    pub fn make_room(&self, epoch: u64, reserve: Reserve) -> Result<()> {
+        if self.data().is_replaced() {
+            drop(self.files()?);
         }
-        let path = self.path(id, ShareState::Staging);
-        let file = self.squeeze(reserve, || self.disk.open(&path))?;
-        Ok(Staging {
-            store: self.clone(),
-            epoch,
-            id,
-            reserve,
-            path,
-            file,
-            bytes: 0,
-            finished: false,
-        })
+        self.fence().check(epoch)?;
+        self.make_folders()?;
+        match reserve {
+            Reserve::Keep => self.squeeze(Reserve::Keep, || self.data().reserve()),
+            Reserve::Spend => Ok(()),
+        }
     }
 
     /// Stores a commit durably. False if its roster is needed first.
-    pub fn announce(&self, commit: &Signed, roster: Option<&Signed>) -> Result<bool> {
+    pub fn announce(
+        &self,
+        commit: &Signed,
+        roster: Option<&Signed>,
+        heard: Option<Stamp>,
+    ) -> Result<bool> {
         let commit = Arc::new(Commit::verify(&self.identity.verifier, commit)?);
-        let mut files = lock(&self.files);
-        self.fence(commit.stamp.epoch)?;
+        let mut files = self.files()?;
+        self.fence().check(commit.stamp.epoch)?;
         let previous = self.records();
         if previous
             .as_ref()
@@ -163,6 +205,8 @@ impl Store {
         {
             return Ok(true);
         }
+        let own = previous.as_ref().map(|previous| &*previous.commit);
+        succession::check(own, &commit, heard)?;
         let known = previous.as_ref().map(|previous| previous.roster.clone());
         let (roster, stale) = match (known.filter(|known| known.stamp() == commit.roster), roster) {
             (Some(known), _) => (known, Stale::Commit),
@@ -175,37 +219,29 @@ impl Store {
         if roster.stamp() != commit.roster {
             return Err(Error::bad_input("the commit names another roster"));
         }
-        if previous
-            .as_ref()
-            .is_none_or(|previous| !commit.descends_from(previous.commit.stamp))
-        {
-            self.set_aside_unknown(previous.as_ref().map(|previous| &*previous.commit), &commit)?;
+        if succession::moves_shares(own, &commit) {
+            self.move_shares(own, &commit)?;
         }
         let records = Records { commit, roster };
         self.squeeze(Reserve::Spend, || files.write(&*self.disk, &records, stale))?;
-        if stale == Stale::Both {
-            self.identity.set_revoked(&records.roster.revoked);
-        }
-        *lock(&self.records) = Some(records);
+        self.set_records(records);
         Ok(true)
     }
 
-    /// The master erases what its commit does not list. That is right only for shares that it has
-    /// known of; after the loss of its catalog there may be others, which this moves out of its way.
-    fn set_aside_unknown(&self, previous: Option<&Commit>, commit: &Commit) -> Result<()> {
+    /// Sets aside the shares of other histories, and brings back those that `next` lists again.
+    fn move_shares(&self, own: Option<&Commit>, next: &Commit) -> Result<()> {
         for held in self.held()? {
-            let maybe_committed = match previous {
-                Some(previous) => previous.lists(held.id),
-                None => !commit.descends_from(v1::Stamp {
-                    epoch: held.id.epoch(),
-                    sequence: 0,
-                }),
-            };
-            let stored = matches!(held.state, ShareState::Whole | ShareState::Damaged);
-            if stored && maybe_committed && !commit.lists(held.id) {
-                tracing::warn!("keeping share {}, which the master does not know", held.id);
-                self.disk
-                    .rename(&held.path, &self.path(held.id, ShareState::Unknown))?;
+            let state = succession::new_state(own, next, held.id, held.state);
+            if state != held.state {
+                tracing::warn!(
+                    "share {} is now {}",
+                    held.id,
+                    match state {
+                        ShareState::Unknown => "set aside",
+                        _ => "in use again",
+                    }
+                );
+                self.disk.rename(&held.path, &self.path(held.id, state))?;
             }
         }
         Ok(self.disk.sync_folder(&self.shares)?)
@@ -218,8 +254,8 @@ impl Store {
         unknown: UnknownShares,
     ) -> Result<()> {
         let doomed: Vec<_> = {
-            let _files = lock(&self.files);
-            self.fence(epoch)?;
+            let _files = self.files()?;
+            self.fence().check(epoch)?;
             // Only this master's own commit shows that it knows what it erases.
             let commit = self
                 .records()
@@ -250,11 +286,11 @@ impl Store {
             }
         }
         self.disk.sync_folder(&self.shares)?;
-        self.data.reserve().ok();
+        self.data().reserve().ok();
         Ok(())
     }
 
-    fn remove(&self, path: &Path) -> Result<()> {
+    pub fn remove(&self, path: &Path) -> Result<()> {
         match self.disk.remove(path) {
             Err(error) if error.kind() != io::ErrorKind::NotFound => {
                 Err(Error::file("erase", path)(error))
@@ -265,7 +301,7 @@ impl Store {
 
     /// Writes the records again, unless their files pass `check`.
     pub fn mend_records(&self, check: fn(&RecordFiles, &Records) -> bool) -> Result<()> {
-        let mut files = lock(&self.files);
+        let mut files = self.files()?;
         match self.records().filter(|records| !check(&files, records)) {
             Some(records) => self.squeeze(Reserve::Spend, || {
                 files.write(&*self.disk, &records, Stale::Both)
@@ -298,6 +334,7 @@ impl Store {
     }
 
     pub fn whole_shares(&self) -> Result<Vec<PlacementId>> {
+        drop(self.files()?);
         Ok(self
             .held()?
             .iter()
@@ -320,48 +357,16 @@ impl Store {
     }
 }
 
-/// A share being written. Dropped unfinished, it leaves nothing.
-pub struct Staging {
-    store: Arc<Store>,
-    epoch: u64,
-    id: PlacementId,
-    reserve: Reserve,
-    path: PathBuf,
-    file: File,
-    bytes: u64,
-    finished: bool,
-}
-
-impl Staging {
-    pub fn write(&mut self, bytes: &[u8]) -> Result<()> {
-        self.store.squeeze(self.reserve, || {
-            self.store.disk.write(&self.file, self.bytes, bytes)
-        })?;
-        start_writeback(&self.file, self.bytes, bytes.len() as u64);
-        self.bytes += bytes.len() as u64;
-        Ok(())
+/// Locks the data folder, and reads it if it is this node's.
+fn load(
+    identity: &Identity,
+    disk: &dyn Disk,
+) -> Result<(DataFolder, RecordFiles, Option<Records>)> {
+    let data = DataFolder::open(&identity.folder, "node")?;
+    let (files, records) = RecordFiles::open(data.path(), &identity.verifier);
+    owner::check(data.path(), identity, records.as_ref())?;
+    if records.is_some() {
+        files.sync(disk).map_err(Error::file("sync", data.path()))?;
     }
-
-    pub fn finish(mut self) -> Result<()> {
-        let store = self.store.clone();
-        // Never repeated: after a failed fsync the kernel may report the lost pages as clean.
-        store.squeeze(Reserve::Keep, || store.disk.sync(&self.file))?;
-        store.fence(self.epoch)?;
-        let whole = store.path(self.id, ShareState::Whole);
-        store.squeeze(self.reserve, || store.disk.rename(&self.path, &whole))?;
-        // Until the name is durable the share must not look whole to an inventory.
-        self.path = whole;
-        store.remove(&store.path(self.id, ShareState::Damaged))?;
-        store.squeeze(Reserve::Keep, || store.disk.sync_folder(&store.shares))?;
-        self.finished = true;
-        Ok(())
-    }
-}
-
-impl Drop for Staging {
-    fn drop(&mut self) {
-        if !self.finished {
-            self.store.disk.remove(&self.path).ok();
-        }
-    }
+    Ok((data, files, records))
 }

@@ -62,6 +62,7 @@ async fn spy_on(cluster_folder: &std::path::Path, spy: &str, done: &Cell<bool>) 
                 .inventory(InventoryRequest {
                     epoch: u64::MAX,
                     scrub: false,
+                    ..Default::default()
                 })
                 .await
                 .unwrap();

@@ -63,6 +63,7 @@ impl Node for Lie {
                     1000
                 }
             ],
+            ..Default::default()
         }))
     }
 
@@ -113,6 +114,7 @@ impl Node for Lie {
             commit: None,
             shares: vec![share; 3],
             certificate_expires_at: i64::MIN,
+            ..Default::default()
         };
         self.tell::<()>().map(|_| Response::new(inventory))
     }

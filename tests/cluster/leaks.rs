@@ -322,10 +322,12 @@ async fn plant_leaky_code(cluster: &dmuss::Cluster) {
         last.roster,
         [last.placements, vec![layout.listing()]].concat(),
         last.lineage,
+        Some(last.provenance),
     );
     node.announce(v1::AnnounceRequest {
         commit: Some(commit.signed),
         roster: None,
+        ..Default::default()
     })
     .await
     .unwrap();

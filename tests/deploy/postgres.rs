@@ -164,6 +164,7 @@ async fn nodes_refuse_the_epoch_of_a_deposed_master() {
             node.inventory(InventoryRequest {
                 epoch,
                 scrub: false,
+                ..Default::default()
             })
             .await
             .err(),

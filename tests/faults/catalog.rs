@@ -62,6 +62,9 @@ fn shares_of_a_forgotten_commit_stay_until_an_admin_erases_them() {
         world.admin.repair(RepairOptions::default()).await.unwrap();
         world.admin.refresh().await.unwrap();
         sleep(ms(3000)).await;
+        assert_eq!(world.shares("n1"), [share.clone()].into());
+        assert!(!world.admin.status().await.unwrap().healthy);
+        world.admin.keep_history("current").await.unwrap();
         assert_eq!(world.shares("n1"), [format!("{share}.unknown")].into());
         let status = world.admin.status().await.unwrap();
         assert_eq!(status.nodes[0].unknown_shares, 1);

@@ -24,13 +24,18 @@ const QUICK_SEEDS: u64 = 6;
 
 #[test]
 fn histories_fit_the_model() {
+    for_each_seed(|seed| simulate(run(&Schedule::of(seed))));
+}
+
+/// Runs the seeds that the environment asks for. Each gives a summary, or a report of its failure.
+pub fn for_each_seed(run: impl Fn(u64) -> Result<String, String>) {
     let number = |name| Some(std::env::var(name).ok()?.parse::<u64>().expect(name));
     let first = number("DMUSS_SEED");
     let count = number("DMUSS_SEEDS").unwrap_or(first.map_or(QUICK_SEEDS, |_| 1));
     let mut failed = Vec::new();
     for seed in (first.unwrap_or(0)..).take(count as usize) {
         for _ in 0..number("DMUSS_REPEAT").unwrap_or(1) {
-            match simulate(run(&Schedule::of(seed))) {
+            match run(seed) {
                 Ok(summary) => println!("seed {seed}: {summary}"),
                 Err(report) => {
                     println!("{report}\nseed {seed} FAILED; replay it with DMUSS_SEED={seed}");
@@ -167,9 +172,6 @@ impl Player<'_> {
     }
 
     async fn heal(&self, episode: &Episode, target: Shape, amnesia: bool) -> Result<(), String> {
-        let mut options = RepairOptions::default();
-        // Without its catalog the master may not know a commit that only the bad node heard of.
-        options.erase_unknown = amnesia;
         // Rot shows only in a scrub, and until then the cluster would pass for healthy.
         let rotten = matches!(
             episode.node,
@@ -182,7 +184,9 @@ impl Player<'_> {
         let settled = async || {
             last = async {
                 if amnesia || rotten {
-                    self.world.admin.status().await?;
+                    self.forget_stray_commits().await?;
+                    let mut options = RepairOptions::default();
+                    options.erase_unknown = amnesia;
                     self.world.admin.repair(options).await?;
                 }
                 if target != self.shape {
@@ -198,6 +202,24 @@ impl Player<'_> {
         eventually(ms(100), settled).await;
         last.map_err(|error| format!("a job failed with no fault left: {error}"))?;
         self.world.healthy().await.map(drop)
+    }
+
+    /// Without its catalog the master may not know a commit that only the bad node heard of.
+    async fn forget_stray_commits(&self) -> Result<(), Error> {
+        sleep(ms(1000)).await;
+        let status = self.world.admin.status().await?;
+        if status
+            .histories
+            .iter()
+            .skip(1)
+            .any(|other| !other.nodes.is_empty())
+        {
+            self.workload
+                .history
+                .note(format_args!("keeping the first of {:?}", status.histories));
+            self.world.admin.keep_history("current").await?;
+        }
+        Ok(())
     }
 
     async fn run_job(&self, job: Job) -> Result<(), Error> {
@@ -223,9 +245,9 @@ impl Player<'_> {
         match self.run_job(job).await {
             Ok(()) => self.workload.history.note("the job is done"),
             Err(error) => {
-                // A change of topology waits for a node that gains a reader.
-                let waits = matches!(job, Job::Apply(_)) && episode.node.is_some();
-                let excused = waits || lock(&self.workload.excuses).writes;
+                // A change of topology waits for a node that gains a reader, and the other jobs do
+                // not go without a node that holds a share.
+                let excused = episode.node.is_some() || lock(&self.workload.excuses).writes;
                 self.workload.failed("the job", &error, excused);
             }
         }

@@ -114,9 +114,46 @@ impl Heads {
                 Ok(Polled::Redirected) if may_wait => {}
                 Ok(Polled::Redirected) => return Err(reader.failure(usize::MAX)),
                 Ok(Polled::Sure) => return self.known().ok_or_else(|| reader.failure(usize::MAX)),
+                Err(_) if may_wait && self.ask_first_nodes().await => {}
                 Err(error) => return Err(error),
             }
         }
+    }
+
+    /// Asks the nodes in `config.toml` that are no longer this user's. After a restore from a backup
+    /// they may be the only ones that know it. True if they had a newer roster.
+    async fn ask_first_nodes(&self) -> bool {
+        let (identity, timing) = (&self.nodes.identity, self.nodes.timing);
+        let first = Nodes::new(identity.clone(), timing);
+        let configured = identity.config.nodes.iter();
+        let left = configured.filter(|(name, _)| self.nodes.link(name).is_none());
+        first.set(left.map(|(name, address)| (name.as_str(), address.trim())));
+        let stamp = || {
+            lock(&self.known)
+                .roster
+                .as_ref()
+                .map(|roster| roster.stamp())
+        };
+        let (links, roster) = (first.all(), stamp());
+        let mut calls = FuturesUnordered::new();
+        for link in &links {
+            calls.push(async move {
+                link.channel
+                    .node()
+                    .head(HeadRequest {
+                        commit: None,
+                        roster,
+                    })
+                    .await
+            });
+        }
+        let deadline = Instant::now() + timing.straggler;
+        while stamp() == roster
+            && let Ok(Some(reply)) = timeout_at(deadline, calls.next()).await
+        {
+            reply.map(|reply| self.absorb(reply.into_inner())).ok();
+        }
+        stamp() != roster
     }
 
     async fn poll(&self, reader: &Reader, mut deadline: Instant) -> Result<Polled> {

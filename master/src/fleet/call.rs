@@ -1,6 +1,8 @@
 //! One call to one node.
 
-use crate::model::fault::Fault;
+use crate::model::{fault::Fault, history::History};
+use dmuss_fetch::{Link, Nodes};
+use dmuss_proto::{format::claim::Claim, v1::HeadRequest};
 use std::time::Duration;
 use tonic::{Code, Request, Response, Status};
 
@@ -35,4 +37,50 @@ pub fn fault(status: Status) -> Fault {
         _ => Fault::Unwell,
     };
     meaning(dmuss_proto::Error::from(status).to_string())
+}
+
+/// A node's records, with their signatures checked.
+pub struct Head {
+    pub history: Option<History>,
+    claim: Option<Claim>,
+    /// How long it has not heard from a master.
+    pub master_silence: Option<Duration>,
+    /// In milliseconds since 1970.
+    pub clock: Option<u64>,
+}
+
+impl Head {
+    /// The highest that it has seen.
+    pub fn epoch(&self) -> u64 {
+        let committed = self
+            .history
+            .as_ref()
+            .map(|history| history.commit.stamp.epoch);
+        committed
+            .max(self.claim.as_ref().map(|claim| claim.epoch))
+            .unwrap_or(0)
+    }
+
+    /// Whether it proves that another master has shut out the one that made `ours`.
+    pub fn outranks(&self, ours: &Claim) -> bool {
+        let is_twin = |theirs: &Claim| theirs.epoch == ours.epoch && theirs != ours;
+        self.epoch() > ours.epoch || self.claim.as_ref().is_some_and(is_twin)
+    }
+}
+
+pub async fn head(nodes: &Nodes, link: &Link, patience: Duration) -> Result<Head, Fault> {
+    let reply = within(patience, link.channel.node().head(HeadRequest::default())).await?;
+    let (verifier, roster) = (&nodes.identity.verifier, reply.roster.unwrap_or_default());
+    Ok(Head {
+        history: reply
+            .commit
+            .map(|commit| History::verify(verifier, &commit, &roster))
+            .transpose()?,
+        claim: reply
+            .claim
+            .map(|claim| Claim::verify(verifier, &claim))
+            .transpose()?,
+        master_silence: reply.master_silence.map(Duration::from_millis),
+        clock: reply.clock,
+    })
 }

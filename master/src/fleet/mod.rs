@@ -1,39 +1,32 @@
 //! The nodes: telling them of commits, comparing each with the ledger, and knowing how they are.
 
 pub mod call;
+mod probe;
 pub mod quorum;
+mod roll;
+
+pub use probe::Probe;
 
 use crate::claims::Claims;
 use crate::ledger::{Ledger, Turn};
-use crate::model::erasure::{Review, Unknown};
+use crate::model::adoption::Trust;
+use crate::model::erasure::Warrant;
 use crate::model::fault::{self, Failures, Fault};
-use crate::model::health::Health;
-use crate::model::state::{News, State, Step};
-use crate::term::{Term, stepped_down};
-use call::{traced, within};
+use crate::model::health::{Health, Tick};
+use crate::model::state::{News, Space, State, Step};
+use crate::term::Term;
 use dmuss_fetch::{Link, Nodes};
-use dmuss_proto::format::records::Commit;
-use dmuss_proto::v1::{AnnounceRequest, EraseRequest, HeadRequest, InventoryRequest};
-use dmuss_proto::{Error, Result, lock};
+use dmuss_proto::{Error, Result};
 use futures_util::future::join_all;
-use std::sync::{Arc, Mutex};
+use probe::Prober;
+use std::sync::Arc;
 use std::time::Duration;
-use tokio::{sync::Notify, time::Instant};
 
 pub struct Fleet {
     pub term: Term,
     pub nodes: Arc<Nodes>,
     ledger: Arc<Ledger>,
-    claims: Arc<Claims>,
-    health: Mutex<Health>,
-    repair_needed: Notify,
-}
-
-/// What a comparison with a node does beyond the usual.
-#[derive(Clone, Copy, Default)]
-pub struct Probe {
-    pub scrub: bool,
-    pub unknown: Unknown,
+    prober: Prober,
 }
 
 /// A recorded state, and the connections on which to announce it.
@@ -43,24 +36,28 @@ pub struct Announcement {
 }
 
 impl Fleet {
-    pub fn new(nodes: Arc<Nodes>, ledger: Arc<Ledger>, claims: Arc<Claims>) -> Self {
+    pub fn new(nodes: Arc<Nodes>, ledger: Arc<Ledger>, claims: Arc<Claims>, trust: Trust) -> Self {
         Self {
             term: ledger.term.clone(),
-            nodes,
-            ledger,
-            claims,
-            health: Mutex::default(),
-            repair_needed: Notify::new(),
+            nodes: nodes.clone(),
+            ledger: ledger.clone(),
+            prober: Prober {
+                nodes,
+                ledger,
+                claims,
+                roll: Default::default(),
+                trust,
+            },
         }
     }
 
     pub fn health<T>(&self, access: impl FnOnce(&mut Health) -> T) -> T {
-        access(&mut lock(&self.health))
+        self.prober.roll.with(access)
     }
 
     /// Completes when a probe has found a share missing since the last time.
     pub async fn repair_needed(&self) {
-        self.repair_needed.notified().await;
+        self.prober.roll.repair_needed().await;
     }
 
     /// Records a step, and announces it. Gives the nodes that missed it. Not safe to cancel.
@@ -125,122 +122,93 @@ impl Fleet {
         )))
     }
 
-    /// Gives one node a commit, and its roster if the node lacks that.
+    /// A node that has been away may have come back with anything, and is compared first.
     async fn tell(&self, link: &Link, state: &State, request_ids: &str) -> Result<(), Fault> {
-        let known = self.health(|health| health.roster_of(&link.name));
-        let mut with_roster = known != Some(state.roster.stamp());
-        loop {
-            let request = AnnounceRequest {
-                commit: Some(state.commit.signed.clone()),
-                roster: with_roster.then(|| state.roster.signed.clone()),
-            };
-            let mut node = link.channel.node();
-            let call = node.announce(traced(request, request_ids));
-            if !within(self.term.timing.call, call).await?.needs_roster {
-                self.health(|health| health.note_roster(&link.name, state.roster.stamp()));
-                return Ok(());
-            }
-            if std::mem::replace(&mut with_roster, true) {
-                return Err(Fault::unwell("did not take the roster"));
-            }
+        if self.health(|health| health.is_admitted(&link.name)) {
+            self.prober
+                .tell(link, state, self.ledger.heard(&link.name), request_ids)
+                .await
+        } else {
+            self.probe(
+                link,
+                Probe::new(self.term.timing.call),
+                self.health(Health::tick),
+            )
+            .await
         }
+    }
+
+    /// `tick` was taken before the node is asked, and is the same for all that are asked together.
+    pub async fn probe(&self, link: &Link, probe: Probe, tick: Tick) -> Result<(), Fault> {
+        self.prober.probe(link, probe, tick).await
     }
 
     /// Probes every node now, and gives those that failed.
     pub async fn probe_all(&self, patience: Duration) -> Failures {
-        self.probe_these(&self.nodes.all(), Probe::default(), patience)
+        self.probe_these(&self.nodes.all(), Probe::new(patience))
             .await
     }
 
-    pub async fn probe_these(
-        &self,
-        links: &[Arc<Link>],
-        probe: Probe,
-        patience: Duration,
-    ) -> Failures {
-        let mut probes = Vec::new();
+    pub async fn probe_these(&self, links: &[Arc<Link>], probe: Probe) -> Failures {
+        let mut failures = self.round(links, probe).await;
+        // What may be done on one node depends on the others, whose answers may have come later.
+        let mut undecided = links.to_vec();
+        self.health(|health| {
+            undecided.retain(|link| match failures.get(&link.name) {
+                Some(fault) => matches!(fault, Fault::Held(_)),
+                None => health.spared_shares(&link.name) > 0,
+            });
+        });
+        failures.retain(|node, _| !undecided.iter().any(|link| link.name == *node));
+        failures.extend(
+            self.round(
+                &undecided,
+                Probe {
+                    scrub: false,
+                    ..probe
+                },
+            )
+            .await,
+        );
+        failures
+    }
+
+    async fn round(&self, links: &[Arc<Link>], probe: Probe) -> Failures {
+        let (tick, mut probes) = (self.health(Health::tick), Vec::new());
         for link in links {
-            let probed = self.probe(link, probe, patience);
+            let probed = self.probe(link, probe, tick);
             probes.push(async move { Some((link.name.clone(), probed.await.err()?)) });
         }
         join_all(probes).await.into_iter().flatten().collect()
     }
 
-    /// Erases every replaced share now, and gives the nodes that still owe that.
+    /// Erases every replaced share now, and gives the nodes that still owe that. Not safe to cancel.
     pub async fn sweep(&self) -> Failures {
-        self.ledger.end_lingering();
-        self.probe_all(self.term.timing.call).await
-    }
-
-    /// Brings a node the newest commit, erases what no commit lists, and notes what it lacks.
-    pub async fn probe(&self, link: &Link, probe: Probe, patience: Duration) -> Result<(), Fault> {
-        let Err(fault) = self.compare(link, probe, patience).await else {
-            return Ok(());
+        // This commit changes nothing, but records which nodes have the last. Should they ever show
+        // an older one, they were restored, and what they hold is not taken for mere leftovers.
+        let step = Step {
+            space: Space::Reserve,
+            ..Step::default()
         };
-        if self.term.tasks.is_stopped() {
-            return Err(fault);
-        }
-        self.health(|health| health.note_down(&link.name, &fault));
-        if let Fault::Fenced(_) = fault {
-            // Only a signed commit can depose this master, not a node's word.
-            let head = within(patience, link.channel.node().head(HeadRequest::default())).await?;
-            let theirs = Commit::verify(
-                &self.nodes.identity.verifier,
-                &head.commit.unwrap_or_default(),
-            )?;
-            if theirs.stamp.epoch > self.term.epoch {
-                self.term.step_down(&fault);
+        self.ledger.turn().await.record(step).await.ok();
+        self.ledger.end_lingering();
+        let (links, probe) = (self.nodes.all(), Probe::new(self.term.timing.call));
+        let mut owing = self
+            .probe_these(
+                &links,
+                Probe {
+                    warrant: Warrant::Sweep,
+                    ..probe
+                },
+            )
+            .await;
+        for link in links {
+            if self.health(|health| health.spared_shares(&link.name)) > 0 {
+                let fault =
+                    Fault::unwell("keeps old shares until what has replaced them can be read");
+                owing.entry(link.name.clone()).or_insert(fault);
             }
         }
-        Err(fault)
-    }
-
-    async fn compare(&self, link: &Link, probe: Probe, patience: Duration) -> Result<(), Fault> {
-        let (epoch, name) = (self.term.epoch, &link.name);
-        let (asked_at, tick, before) = (
-            Instant::now(),
-            self.health(Health::tick),
-            self.ledger.state(),
-        );
-        let request = InventoryRequest {
-            epoch,
-            scrub: probe.scrub,
-        };
-        let inventory = within(patience, link.channel.node().inventory(request)).await?;
-
-        // In this order: a placement stops staging only after it has entered the state.
-        let mut busy = self.claims.staging();
-        let state = self.ledger.state();
-        busy.extend(self.ledger.lingering(asked_at));
-        if inventory.commit == Some(state.commit.stamp) {
-            self.health(|health| health.note_roster(name, state.roster.stamp()));
-        } else {
-            self.tell(link, &state, "").await?;
-        }
-        let review = Review {
-            before: &before,
-            now: &state,
-            busy: &busy,
-            unknown: probe.unknown,
-        };
-        let (stock, garbage) = review.of(name, &inventory)?;
-        // An epoch that has ended may not know what the catalog holds.
-        if self.term.tasks.is_stopped() {
-            return Err(stepped_down().into());
-        }
-        if !garbage.is_empty() || probe.unknown == Unknown::Erase {
-            let request = EraseRequest {
-                epoch,
-                placements: garbage.iter().map(|id| id.to_bytes()).collect(),
-                unknown: probe.unknown == Unknown::Erase,
-            };
-            within(self.term.timing.stall, link.channel.node().erase(request)).await?;
-        }
-        let is_whole = stock.missing.is_empty();
-        self.health(|health| health.note_stock(name, tick, stock));
-        if !is_whole {
-            self.repair_needed.notify_one();
-        }
-        Ok(())
+        owing
     }
 }

@@ -1,6 +1,6 @@
 //! Carrying out a change of topology, by the [route](crate::model::route) that is safe.
 
-use super::rewrite::{Rewrite, Rewriter};
+use super::rewrite::{Redundancy, Rewrite, Rewriter};
 use super::{progress::Progress, worker::Worker};
 use crate::fleet::{call::within, quorum};
 use crate::model::fault::{self, Failures, Fault};
@@ -166,13 +166,27 @@ impl Applier {
             // From here on nothing is staged under earlier rules, so whatever appears is fit.
             claims.staging_only_under(&rules).await;
             let state = ledger.state();
+            // Nothing can be said of the privacy of a placement that has not been read.
+            state.check_known(
+                state
+                    .unread()
+                    .flat_map(|listing| &listing.users)
+                    .map(String::as_str),
+            )?;
             let unfit = blocking(move || route::unfit(&state)).await;
             let claim = foreground
                 .claim(|placed| unfit.contains(&placed.id()))
                 .await;
             bytes += self
                 .rewriter
-                .rewrite(&claim, Rewrite::default(), progress)
+                .rewrite(
+                    &claim,
+                    Rewrite {
+                        redundancy: Redundancy::Trade,
+                        ..Rewrite::default()
+                    },
+                    progress,
+                )
                 .await?;
             progress.begin("erasing", 0);
             owing = fleet.sweep().await;

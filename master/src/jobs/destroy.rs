@@ -1,7 +1,7 @@
 //! Removing every version of a secret, and erasing every share that held one.
 
 use super::progress::Progress;
-use super::rewrite::{Rewrite, Rewriter};
+use super::rewrite::{Redundancy, Rewrite, Rewriter};
 use crate::model::receipts::{Refusal, RequestId};
 use crate::model::{selection::Omit, state::SecretKey};
 use dmuss_proto::{Error, ErrorKind, Result, v1::Outcome};
@@ -27,6 +27,7 @@ pub async fn destroy(rewriter: &Rewriter, id: RequestId, doomed: SecretKey) -> R
         return Ok(rewriter.finish(0).await);
     }
     ledger.state().rules.find_user(user)?;
+    ledger.state().check_known([user.as_str()])?;
     turn.receipts.check_not_refused(&id)?;
     turn.destroying = Some(doomed.clone());
     drop(turn);
@@ -35,6 +36,8 @@ pub async fn destroy(rewriter: &Rewriter, id: RequestId, doomed: SecretKey) -> R
     let how = Rewrite {
         omit: Omit::Secret(doomed.clone()),
         request: Some(id),
+        // A leaked secret cannot wait for a node to return.
+        redundancy: Redundancy::Trade,
         ..Rewrite::default()
     };
     let rewritten = rewriter.rewrite(&claim, how, &Progress::default()).await;

@@ -5,12 +5,14 @@
 
 pub mod apply;
 pub mod audit;
+pub mod choose;
 pub mod compaction;
 pub mod destroy;
 pub mod progress;
 pub mod rebuild;
 pub mod refresh;
 pub mod repair;
+pub mod reread;
 pub mod rewrite;
 pub mod survey;
 pub mod watch;

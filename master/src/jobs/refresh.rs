@@ -1,52 +1,141 @@
 //! Rewriting everything: `compact`, `refresh`, and the refresh on a schedule.
+//!
+//! None of them is urgent enough to cost redundancy. What has a share on a node that is down stays
+//! as it is, and the rest is rewritten all the same.
 
-use super::rewrite::{Rewrite, Rewriter};
+use super::rewrite::{Redundancy, Rewrite, Rewriter};
 use super::{progress::Progress, worker::Worker};
-use crate::claims::Claim;
-use crate::model::compaction::{is_all_live, meets_plan};
+use crate::model::compaction::{by_gaps, is_all_live, meets_plan};
+use crate::model::state::{State, Step};
+use crate::model::{clock, fault};
 use dmuss_input::limits::REFRESH_RETRY_TIME;
-use dmuss_proto::{Result, blocking, v1::Outcome};
-use std::time::Duration;
+use dmuss_proto::format::PlacementId;
+use dmuss_proto::{Error, Result, blocking, v1::Outcome};
+use std::{collections::HashSet, time::Duration};
 use tokio::time::sleep;
 
-/// Rewrites everything into one placement, with fresh randomness.
+/// Which placements are worth a rewrite.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Aim {
+    /// All, for their fresh randomness.
+    Fresh,
+    /// Those that would become smaller.
+    Small,
+}
+
+/// Rewrites everything with fresh randomness. It is an error if anything had to be left.
 pub async fn refresh(rewriter: &Rewriter, progress: &Progress) -> Result<Outcome> {
-    let foreground = rewriter.claims.foreground().await;
-    rewrite_all(rewriter, &foreground.claim(|_| true).await, progress).await
+    let mut pending = None;
+    let outcome = rewrite_all(rewriter, &mut pending, Aim::Fresh, progress).await?;
+    left_behind(rewriter, pending.as_ref()).map_or(Ok(outcome), Err)
 }
 
-/// As [`refresh`], unless that would gain nothing.
+/// Rewrites everything into one placement, unless that would gain nothing.
 pub async fn compact(rewriter: &Rewriter, progress: &Progress) -> Result<Outcome> {
-    let foreground = rewriter.claims.foreground().await;
-    let claim = foreground.claim(|_| true).await;
-    if let [placed] = &claim.placements[..] {
-        let (placed, rules) = (placed.clone(), rewriter.ledger.state().rules.clone());
-        if rewriter
-            .ledger
-            .names(|names| is_all_live(&placed, &rules, names))
-            && blocking(move || meets_plan(&placed, &rules)).await
-        {
-            return Ok(rewriter.finish(0).await);
-        }
-    }
-    rewrite_all(rewriter, &claim, progress).await
+    let mut pending = None;
+    let mut outcome = rewrite_all(rewriter, &mut pending, Aim::Small, progress).await?;
+    outcome
+        .notes
+        .extend(left_behind(rewriter, pending.as_ref()).map(|left| left.to_string()));
+    Ok(outcome)
 }
 
+/// Rewrites what it can of the `pending` placements, or with `None` of all, and leaves the others there.
 async fn rewrite_all(
     rewriter: &Rewriter,
-    claim: &Claim<'_>,
+    pending: &mut Option<HashSet<PlacementId>>,
+    aim: Aim,
     progress: &Progress,
 ) -> Result<Outcome> {
-    let how = Rewrite {
-        covers_all: true,
-        ..Rewrite::default()
-    };
-    let bytes = rewriter.rewrite(claim, how, progress).await?;
+    let Rewriter {
+        ledger,
+        claims,
+        fleet,
+    } = rewriter;
+    fleet.probe_all(fleet.term.timing.recheck()).await;
+    let (foreground, mut bytes) = (claims.foreground().await, 0);
+    let mut claim = foreground
+        .claim(|placed| {
+            pending
+                .as_ref()
+                .is_none_or(|ids| ids.contains(&placed.id()))
+        })
+        .await;
+    let (state, rules) = (ledger.state(), ledger.state().rules.clone());
+    let ids = claim.placements.iter().map(|placed| placed.id());
+    let pending = pending.insert(
+        ids.chain(state.unread().map(|listing| listing.id))
+            .collect(),
+    );
+    for (gaps, group) in fleet.health(|health| by_gaps(claim.placements.clone(), &rules, health)) {
+        let part = claim.split_off(group);
+        let is_done = match &part.placements[..] {
+            [placed]
+                if aim == Aim::Small
+                    && ledger.names(|names| is_all_live(placed, &rules, names)) =>
+            {
+                let (placed, rules) = (placed.clone(), rules.clone());
+                blocking(move || meets_plan(&placed, &rules)).await
+            }
+            _ => false,
+        };
+        if !is_done {
+            let how = Rewrite {
+                redundancy: Redundancy::Keep(gaps),
+                ..Rewrite::default()
+            };
+            bytes += rewriter.rewrite(&part, how, progress).await?;
+        }
+        part.placements
+            .iter()
+            .for_each(|placed| _ = pending.remove(&placed.id()));
+    }
+    if pending.is_empty() && (aim == Aim::Fresh || !is_any_left(&state, &ledger.state())) {
+        let refreshed_at = Some(ledger.term.now().as_secs());
+        fleet
+            .commit(
+                ledger.turn().await,
+                Step {
+                    refreshed_at,
+                    ..Step::default()
+                },
+            )
+            .await?;
+    }
     Ok(rewriter.finish(bytes).await)
+}
+
+fn is_any_left(old: &State, new: &State) -> bool {
+    old.commit
+        .placements
+        .iter()
+        .any(|listing| new.commit.lists(listing.id))
+}
+
+fn left_behind(
+    Rewriter { ledger, fleet, .. }: &Rewriter,
+    pending: Option<&HashSet<PlacementId>>,
+) -> Option<Error> {
+    let (count, state) = (pending.map_or(0, HashSet::len), ledger.state());
+    let down = fleet.health(|health| {
+        let down = |(node, _): (&str, _)| Some((node.into(), health.get(node)?.down.clone()?));
+        state.roster.addresses().filter_map(down).collect()
+    });
+    (count > 0).then(|| {
+        Error::too_few_nodes(format!(
+            "{count} placements were left as they are, since they are damaged or would lose their shares on nodes \
+             that are down; mend or replace those, and run this again{}",
+            fault::describe(&down)
+        ))
+    })
 }
 
 pub struct Schedule {
     rewriter: Rewriter,
+    /// What the refresh that is due has yet to rewrite.
+    pending: Option<HashSet<PlacementId>>,
+    /// When that began, in seconds since 1970.
+    began_at: Option<u64>,
     /// The extra wait after a refresh that failed.
     setback: Duration,
 }
@@ -55,6 +144,8 @@ impl Schedule {
     pub fn new(rewriter: Rewriter) -> Self {
         Self {
             rewriter,
+            pending: None,
+            began_at: None,
             setback: Duration::ZERO,
         }
     }
@@ -70,23 +161,33 @@ impl Worker for Schedule {
     }
 
     async fn work(&mut self, progress: &Progress) -> Result<()> {
-        let ledger = &self.rewriter.ledger;
-        let state = ledger.state();
-        let Some(every) = state.rules.target.refresh_every else {
+        let (rewriter, state) = (&self.rewriter, self.rewriter.ledger.state());
+        let (last, now) = (
+            state.commit.provenance.refreshed_at,
+            rewriter.ledger.term.now().as_secs(),
+        );
+        let every = state.rules.target.refresh_every;
+        let due = every.filter(|every| {
+            clock::is_due(last, every.as_secs(), now) && !state.placements.is_empty()
+        });
+        let Some(every) = due else {
+            self.pending = None;
             return Ok(());
         };
-        let due = ledger
-            .turn()
-            .await
-            .refreshed_at
-            .saturating_add(every.as_secs());
-        if due > dmuss_proto::timing::now().as_secs() || state.placements.is_empty() {
-            return Ok(());
+        // What cannot move must not keep the rest from its next refresh.
+        if self.pending.is_none() || clock::is_due(self.began_at, every.as_secs(), now) {
+            (self.pending, self.began_at) = (None, Some(now));
         }
-        let refreshed = refresh(&self.rewriter, progress).await;
-        refreshed.map(drop).inspect_err(|error| {
-            tracing::warn!("the scheduled refresh failed: {error}");
-            self.setback = every.min(REFRESH_RETRY_TIME);
-        })
+        let rewritten = rewrite_all(rewriter, &mut self.pending, Aim::Fresh, progress).await;
+        let Some(error) = rewritten
+            .err()
+            .or_else(|| left_behind(rewriter, self.pending.as_ref()))
+        else {
+            self.pending = None;
+            return Ok(());
+        };
+        tracing::warn!("the scheduled refresh is not complete: {error}");
+        self.setback = every.min(REFRESH_RETRY_TIME);
+        Err(error)
     }
 }

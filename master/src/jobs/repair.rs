@@ -1,11 +1,12 @@
 //! Repair: rebuilding the shares that nodes lack, and salvaging what cannot be rebuilt.
 
 use super::rebuild::{Failure, rebuild};
-use super::rewrite::{Rewrite, Rewriter};
-use super::{progress::Progress, survey::survey, worker::Worker};
+use super::rewrite::{Redundancy, Rewrite, Rewriter};
+use super::{progress::Progress, reread::reread, survey::survey, worker::Worker};
 use crate::claims::Claim;
 use crate::fleet::Probe;
-use crate::model::{erasure::Unknown, placed::Placed, selection::Omit};
+use crate::model::placed::{Index, Placed};
+use crate::model::{erasure::Warrant, selection::Omit, state::Step};
 use crate::place::least_time;
 use dmuss_proto::format::PlacementId;
 use dmuss_proto::v1::{Outcome, RepairRequest};
@@ -16,6 +17,9 @@ use tokio::time::{Instant, sleep};
 
 /// A disk is read at least this many times faster than the least pace of a transfer.
 const SCRUB_PACE: u32 = 16;
+
+const START_THEM: &str =
+    "start the nodes that are down, with an empty data folder if theirs is gone";
 
 /// What becomes of secrets that cannot be rebuilt.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -40,15 +44,14 @@ pub async fn repair(
     } else {
         Lost::Keep
     };
-    let unknown = if request.erase_unknown {
-        Unknown::Erase
-    } else {
-        Unknown::Keep
-    };
     progress.begin("scrubbing", 0);
-    scrub(rewriter, unknown).await;
+    scrub(rewriter).await;
 
     let foreground = claims.foreground().await;
+    if request.erase_unknown {
+        erase_unknown(rewriter).await?;
+    }
+    reread(ledger, fleet).await;
     let mut ailing = ledger.state().placements.clone();
     let mut lacking_bytes = 0;
     ailing.retain(|placed| {
@@ -57,20 +60,45 @@ pub async fn repair(
             .iter()
             .map(|&node| placed.layout.share_bytes[node])
             .sum::<u64>();
-        !lacking.is_empty() || placed.entries.contains(&None)
+        !lacking.is_empty() || placed.has(&Index::Unknown)
     });
     progress.begin("rebuilding", lacking_bytes);
     let (mut bytes, mut lost, mut failure) = (0, BTreeSet::new(), None);
     for id in ailing.iter().map(|placed| placed.id()) {
         let claim = foreground.claim(|placed| placed.id() == id).await;
-        let mended = mend(rewriter, &claim, if_lost, progress).await;
-        let names = fleet.health(|health| health.lost.get(&id).cloned());
-        match mended {
-            Ok(rebuilt) => bytes += rebuilt,
-            Err(error) if names.is_none() => failure = Some(error),
-            Err(_) => {}
+        match mend(rewriter, &claim, if_lost, progress).await {
+            Ok((rebuilt, names)) => {
+                bytes += rebuilt;
+                lost.extend(names);
+            }
+            Err(error) => failure = Some(error),
         }
-        lost.extend(names.into_iter().flatten());
+    }
+    let state = ledger.state();
+    for id in state.unread().map(|listing| listing.id) {
+        let (names, judged_at) =
+            fleet.health(|health| (health.lost.get(&id).cloned(), health.returns));
+        match names {
+            None => {
+                failure = Some(Error::too_few_nodes(format!(
+                    "no node that answers has placement {id}; {START_THEM}"
+                )))
+            }
+            Some(names) => {
+                if if_lost == Lost::GiveUp {
+                    rewriter
+                        .commit(
+                            Step {
+                                remove: vec![id],
+                                ..Step::default()
+                            },
+                            Some(judged_at),
+                        )
+                        .await?;
+                }
+                lost.extend(names);
+            }
+        }
     }
     let mut outcome = rewriter.finish(bytes).await;
     match failure {
@@ -81,7 +109,7 @@ pub async fn repair(
     Ok(outcome)
 }
 
-async fn scrub(Rewriter { ledger, fleet, .. }: &Rewriter, unknown: Unknown) {
+async fn scrub(Rewriter { ledger, fleet, .. }: &Rewriter) {
     let largest = |placed: &Arc<Placed>| placed.layout.share_bytes.iter().max().copied();
     let fullest = ledger.state().placements.iter().filter_map(largest).sum();
     let down = fleet.probe_all(fleet.term.timing.call).await;
@@ -93,32 +121,65 @@ async fn scrub(Rewriter { ledger, fleet, .. }: &Rewriter, unknown: Unknown) {
             &up,
             Probe {
                 scrub: true,
-                unknown,
+                ..Probe::new(patience)
             },
-            patience,
         )
         .await;
 }
 
-/// Makes the one claimed placement whole on the nodes that are up. Gives the bytes rebuilt.
+/// Erases what was set aside, unless a choice between histories may still need it.
+async fn erase_unknown(Rewriter { ledger, fleet, .. }: &Rewriter) -> Result<()> {
+    let state = ledger.state();
+    if fleet.health(|health| {
+        state
+            .roster
+            .addresses()
+            .any(|(node, _)| health.hold(node).is_some())
+    }) {
+        return Err(Error::bad_input(
+            "the nodes hold histories that disagree, so nothing was erased; see `dmuss status`, and choose one with `dmuss keep-history` first",
+        ));
+    }
+    let probe = Probe {
+        warrant: Warrant::EraseUnknown,
+        ..Probe::new(fleet.term.timing.call)
+    };
+    fleet.probe_these(&fleet.nodes.all(), probe).await;
+    if !state.commit.provenance.aside.is_empty() {
+        fleet
+            .commit(
+                ledger.turn().await,
+                Step {
+                    clear_aside: true,
+                    ..Step::default()
+                },
+            )
+            .await?;
+    }
+    Ok(())
+}
+
+/// Makes the one claimed placement whole on the nodes that are up. Gives the bytes rebuilt, and
+/// the secrets that are lost.
 async fn mend(
     rewriter: &Rewriter,
     claim: &Claim<'_>,
     if_lost: Lost,
     progress: &Progress,
-) -> Result<u64> {
+) -> Result<(u64, Vec<String>)> {
     let (Rewriter { ledger, fleet, .. }, [placed]) = (rewriter, &claim.placements[..]) else {
-        return Ok(0);
+        return Ok(Default::default());
     };
     let (id, layout) = (placed.id(), &placed.layout);
     let (mut bytes, mut unwritable) = (0, None);
-    let mut unreadable =
-        (placed.entries.contains(&None)).then(|| Error::too_few_nodes("an index is lost"));
+    let mut unreadable = placed
+        .has(&Index::Unknown)
+        .then(|| Error::too_few_nodes(format!("an index is unknown; {START_THEM}")));
     for node in fleet.health(|health| health.lacking(placed)) {
         let name = &layout.nodes[node];
         let rebuilt = tokio::select! {
             rebuilt = rebuild(fleet, &ledger.signer, layout, node, progress) => rebuilt,
-            () = claim.preempted() => return Err(Error::too_few_nodes("an admin's job goes first")),
+            () = claim.preempted() => return Err(preempted()),
         };
         let error = match rebuilt {
             Ok(()) => {
@@ -132,32 +193,40 @@ async fn mend(
                 "cannot repair {name}: {fault}"
             ))),
         };
-        fleet.health(|health| health.note_unrepaired(name, error.to_string()));
+        fleet.health(|health| health.node(name).unrepaired = Some(error.to_string()));
     }
     let Some(cause) = unreadable else {
         fleet.health(|health| health.note_lost(id, Vec::new()));
-        return unwritable.map_or(Ok(bytes), Err);
+        return unwritable.map_or(Ok((bytes, Vec::new())), Err);
     };
 
-    let (spots, names) = survey(ledger, fleet, placed).await;
-    let is_readable = names.is_empty();
-    fleet.health(|health| health.note_lost(id, names));
-    let omit = match if_lost {
-        Lost::GiveUp => Omit::Lost(spots),
-        // The shares are beyond repair, but what matters in them can still be decoded.
-        Lost::Keep if is_readable => Omit::Nothing,
-        Lost::Keep => return Err(cause),
+    let judged_at = fleet.health(|health| health.returns);
+    let loss = tokio::select! {
+        loss = survey(ledger, fleet, placed) => loss,
+        () = claim.preempted() => return Err(preempted()),
     };
-    rewriter
-        .rewrite(
-            claim,
-            Rewrite {
-                omit,
-                ..Rewrite::default()
-            },
-            progress,
-        )
-        .await
+    let names = loss.names.clone();
+    fleet.health(|health| health.note_lost(id, names.clone()));
+    let how = match if_lost {
+        // The shares are beyond repair, but what matters in them can still be decoded.
+        _ if names.is_empty() => Rewrite::default(),
+        Lost::Keep => return Ok((bytes, names)),
+        Lost::GiveUp => Rewrite {
+            omit: Omit::Lost(loss),
+            redundancy: Redundancy::Trade,
+            judged_at: Some(judged_at),
+            ..Rewrite::default()
+        },
+    };
+    let rewritten = rewriter.rewrite(claim, how, progress).await;
+    Ok((
+        rewritten.map_err(|error| if names.is_empty() { cause } else { error })?,
+        names,
+    ))
+}
+
+fn preempted() -> Error {
+    Error::too_few_nodes("an admin's job goes first")
 }
 
 /// Rebuilds whatever a probe finds missing.
@@ -166,6 +235,8 @@ pub struct Repairer {
     /// Since when each placement's repair has been failing, and when to try it again.
     failing: HashMap<PlacementId, (Instant, Instant)>,
     rested: bool,
+    /// [`Health::returns`](crate::model::health::Health::returns) at the last round.
+    returns: u64,
 }
 
 impl Repairer {
@@ -174,6 +245,7 @@ impl Repairer {
             rewriter,
             failing: HashMap::new(),
             rested: true,
+            returns: 0,
         }
     }
 }
@@ -200,8 +272,13 @@ impl Worker for Repairer {
             claims,
             fleet,
         } = &self.rewriter;
+        reread(ledger, fleet).await;
         let (state, mut outcome) = (ledger.state(), Ok(()));
-        self.failing.retain(|&id, _| state.commit.lists(id));
+        // Whatever has failed is judged again as soon as a node comes back.
+        let returns = fleet.health(|health| health.returns);
+        let is_unchanged = std::mem::replace(&mut self.returns, returns) == returns;
+        self.failing
+            .retain(|&id, _| is_unchanged && state.commit.lists(id));
         for placed in &state.placements {
             let id = placed.id();
             let resting = self
@@ -222,9 +299,14 @@ impl Worker for Repairer {
                 .remove(&id)
                 .map_or_else(Instant::now, |(since, _)| since);
             progress.begin("rebuilding", 0);
-            if let Err(error) = mend(&self.rewriter, &claim, Lost::Keep, progress).await {
+            let error = match mend(&self.rewriter, &claim, Lost::Keep, progress).await {
+                Ok((_, lost)) if lost.is_empty() => None,
+                Ok(_) => Some(Error::too_few_nodes("some secrets cannot be rebuilt")),
+                Err(error) => Some(error),
+            };
+            if let Some(error) = error {
                 // It is tried again after as long as it has been failing, within reason.
-                let rest = since.elapsed().min(fleet.term.timing.longest_repair_rest());
+                let rest = since.elapsed().min(fleet.term.timing.longest_retry_rest());
                 self.failing.insert(id, (since, Instant::now() + rest));
                 outcome = Err(error);
             }

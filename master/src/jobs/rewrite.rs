@@ -5,7 +5,7 @@ use super::progress::Progress;
 use crate::claims::{Claim, Claims};
 use crate::fleet::Fleet;
 use crate::ledger::Ledger;
-use crate::model::compaction::Coding;
+use crate::model::compaction::{Coding, Gaps};
 use crate::model::fault::Failures;
 use crate::model::placed::Placed;
 use crate::model::receipts::RequestId;
@@ -14,10 +14,11 @@ use crate::model::state::{Space, Step};
 use crate::model::summary;
 use crate::place::{Order, Placer, Placing, Slots, Source};
 use dmuss_fetch::{Cursor, Message, Reader};
-use dmuss_proto::Result;
 use dmuss_proto::secrecy::{Key, Plain};
 use dmuss_proto::v1::Outcome;
-use std::{collections::VecDeque, sync::Arc};
+use dmuss_proto::{Error, Result};
+use std::collections::{BTreeSet, VecDeque};
+use std::sync::Arc;
 
 /// The handles of a job that replaces placements.
 #[derive(Clone)]
@@ -33,8 +34,23 @@ pub struct Rewrite {
     /// The request that must not be carried out again.
     pub request: Option<RequestId>,
     pub coding: Coding,
-    /// It counts as a refresh.
-    pub covers_all: bool,
+    pub redundancy: Redundancy,
+    /// [`Health::returns`](crate::model::health::Health::returns) when the losses to omit were judged.
+    pub judged_at: Option<u64>,
+}
+
+/// Whether a new placement may have fewer shares than those that it replaces.
+pub enum Redundancy {
+    /// No: only these nodes, which have none of the old shares, may miss theirs.
+    Keep(Gaps),
+    /// Yes, as far as the policy tolerates. Only for what an admin has ordered and cannot wait.
+    Trade,
+}
+
+impl Default for Redundancy {
+    fn default() -> Self {
+        Self::Keep(Gaps::new())
+    }
 }
 
 impl Rewriter {
@@ -72,8 +88,20 @@ impl Rewriter {
             claims,
             fleet,
         };
+        // Also for a user with nothing left to place, the commit must be able to reach its nodes.
+        let concerned = claim.placements.iter().flat_map(|placed| placed.users());
+        placer
+            .absentees(&rules.quorum(BTreeSet::from_iter(
+                concerned.filter_map(|user| rules.user(user)),
+            )))
+            .await?;
         let place = async {
+            let gaps = match &how.redundancy {
+                Redundancy::Keep(gaps) => Some(gaps),
+                Redundancy::Trade => None,
+            };
             let order = Order {
+                gaps,
                 rules,
                 users: &users,
                 space,
@@ -99,12 +127,26 @@ impl Rewriter {
             remove: claim.placements.iter().map(|placed| placed.id()).collect(),
             receipts: how.request.map(|id| (id, 0)).into_iter().collect(),
             forget,
-            refreshed: how.covers_all,
+
             space,
             ..Step::default()
         };
-        self.fleet.commit(self.ledger.turn().await, step).await?;
+        self.commit(step, how.judged_at).await?;
         Ok(bytes)
+    }
+
+    /// Commits a step. If it gives up losses, they must still be lost.
+    pub async fn commit(&self, step: Step, judged_at: Option<u64>) -> Result<()> {
+        if judged_at.is_some() {
+            self.fleet.probe_all(self.fleet.term.timing.call).await;
+        }
+        let turn = self.ledger.turn().await;
+        if judged_at.is_some_and(|returns| returns != self.fleet.health(|health| health.returns)) {
+            return Err(Error::too_few_nodes(
+                "a node has come back meanwhile, so nothing more was given up; run `dmuss repair` again",
+            ));
+        }
+        self.fleet.commit(turn, step).await.map(drop)
     }
 
     /// Ends an admin's job: erases what it has replaced, and reports.
@@ -114,12 +156,16 @@ impl Rewriter {
 
     pub fn outcome(&self, bytes: u64, owing: Failures) -> Outcome {
         let state = self.ledger.state();
+        let notes = self.fleet.health(|health| {
+            let mut notes = summary::history_warnings(&state, health);
+            notes.extend(summary::unknown_share_warnings(&state, health));
+            notes.extend(summary::thin_warning(&state, health).filter(|_| bytes > 0));
+            notes
+        });
         Outcome {
             bytes,
             owing_nodes: owing.into_keys().collect(),
-            notes: self
-                .fleet
-                .health(|health| summary::unknown_share_warnings(&state, health)),
+            notes,
             lost: Vec::new(),
         }
     }

@@ -2,6 +2,7 @@
 
 use super::{progress::Progress, worker::Worker};
 use crate::fleet::{Fleet, Probe};
+use crate::model::health::Health;
 use dmuss_proto::Result;
 use std::{collections::HashMap, sync::Arc};
 use tokio_util::task::AbortOnDropHandle;
@@ -34,12 +35,13 @@ impl Worker for Watch {
 
     async fn work(&mut self, _: &Progress) -> Result<()> {
         self.running.retain(|_, probe| !probe.is_finished());
+        let tick = self.fleet.health(Health::tick);
         for link in self.fleet.nodes.all() {
             let fleet = self.fleet.clone();
             self.running.entry(link.name.clone()).or_insert_with(|| {
                 AbortOnDropHandle::new(tokio::spawn(async move {
                     let patience = fleet.term.timing.stall;
-                    fleet.probe(&link, Probe::default(), patience).await.ok();
+                    fleet.probe(&link, Probe::new(patience), tick).await.ok();
                 }))
             });
         }

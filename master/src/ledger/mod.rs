@@ -1,21 +1,26 @@
 //! The record of what is committed, and the one way to add to it: take the turn, record a step.
 
 pub mod catalog;
+pub mod last_known;
 pub mod lease;
 pub mod rows;
 
+use crate::model::history::History;
 use crate::model::names::Names;
 use crate::model::placed::Placed;
 use crate::model::receipts::Receipts;
+use crate::model::retired::Retired;
 use crate::model::rules::Rules;
-use crate::model::state::{News, SecretKey, State, Step, superseded};
+use crate::model::state::{News, SecretKey, Space, State, Step, superseded};
 use crate::term::Term;
-use catalog::WriteError;
+use catalog::{Edits, WriteError};
 use dmuss_proto::format::{PlacementId, signing::Signer};
-use dmuss_proto::{Result, lock};
+use dmuss_proto::{Result, lock, v1::Stamp};
 use lease::Lease;
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::ops::{Deref, DerefMut};
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use tokio::sync::{self, watch};
 use tokio::time::Instant;
@@ -30,6 +35,12 @@ pub struct Ledger {
     turn: sync::Mutex<Notes>,
     /// Replaced placements, and when they may be erased.
     lingering: Mutex<HashMap<PlacementId, Instant>>,
+    retired: Mutex<Retired>,
+    /// The newest commit that each node is known to have stored.
+    heard: Mutex<BTreeMap<String, Stamp>>,
+    /// The master's identity folder.
+    folder: PathBuf,
+    is_remembered: AtomicBool,
 }
 
 /// What only the holder of the turn may read or change.
@@ -37,8 +48,6 @@ pub struct Notes {
     pub receipts: Receipts,
     /// The secret being destroyed, which must get no new entry meanwhile.
     pub destroying: Option<SecretKey>,
-    /// When everything was last rewritten, in seconds since 1970.
-    pub refreshed_at: u64,
 }
 
 /// The right to commit. Its holder sees the state and the names stand still.
@@ -49,16 +58,61 @@ pub struct Turn<'a> {
 
 impl Ledger {
     /// The catalog already holds `state`.
-    pub fn new(term: Term, signer: Arc<Signer>, lease: Lease, state: State, notes: Notes) -> Self {
-        Self {
+    pub async fn open(
+        term: Term,
+        signer: Arc<Signer>,
+        lease: Lease,
+        folder: PathBuf,
+        state: State,
+        receipts: Receipts,
+    ) -> Self {
+        let ledger = Self {
             term,
             signer,
             lease,
             names: Names::of(&state).into(),
+            heard: state.commit.provenance.heard.clone().into(),
             state: watch::Sender::new(state.into()),
-            turn: notes.into(),
+            turn: Notes {
+                receipts,
+                destroying: None,
+            }
+            .into(),
             lingering: Mutex::default(),
-        }
+            retired: Mutex::default(),
+            folder,
+            is_remembered: AtomicBool::new(false),
+        };
+        ledger.remember(ledger.state().history()).await;
+        ledger
+    }
+
+    async fn remember(&self, history: History) {
+        let folder = self.folder.clone();
+        let written = self
+            .term
+            .tasks
+            .blocking(move || last_known::write(&folder, &history));
+        self.is_remembered.store(written.await, Ordering::Relaxed);
+    }
+
+    /// Whether the roster in force would outlive the loss of the catalog and a restore of the nodes.
+    pub fn is_remembered(&self) -> bool {
+        self.is_remembered.load(Ordering::Relaxed)
+    }
+
+    pub fn heard(&self, node: &str) -> Option<Stamp> {
+        lock(&self.heard).get(node).copied()
+    }
+
+    pub fn note_heard(&self, node: &str, stamp: Stamp) {
+        let mut heard = lock(&self.heard);
+        let known = heard.entry(node.into()).or_default();
+        *known = stamp.max(*known);
+    }
+
+    pub fn retired<T>(&self, access: impl FnOnce(&mut Retired) -> T) -> T {
+        access(&mut lock(&self.retired))
     }
 
     pub fn state(&self) -> Arc<State> {
@@ -83,10 +137,15 @@ impl Ledger {
         }
     }
 
+    /// Once the epoch has ended, nobody gets the turn again.
     pub async fn turn(&self) -> Turn<'_> {
+        let notes = self.turn.lock().await;
+        if self.term.tasks.is_stopped() {
+            std::future::pending::<()>().await;
+        }
         Turn {
             ledger: self,
-            notes: self.turn.lock().await,
+            notes,
         }
     }
 
@@ -107,9 +166,12 @@ impl Turn<'_> {
     pub async fn record(&mut self, step: Step) -> Result<News> {
         let ledger = self.ledger;
         let old = ledger.state();
-        let new = Arc::new(old.after(&step, &ledger.signer)?);
-        let mut edits = vec![rows::commit(&new)];
-        edits.extend((new.roster.stamp() != old.roster.stamp()).then(|| rows::roster(&new)));
+        let heard = lock(&ledger.heard).clone();
+        let new = Arc::new(old.after(&step, &heard, &ledger.signer)?);
+        let mut edits = vec![rows::commit(&new.history())];
+        edits.extend(
+            (new.roster.stamp() != old.roster.stamp()).then(|| rows::roster(&new.history())),
+        );
         edits.extend(
             step.added()
                 .map(|placed| rows::placement(placed, &ledger.signer)),
@@ -119,24 +181,17 @@ impl Turn<'_> {
             .then(|| Receipts::row(new.commit.stamp.sequence, &step.receipts));
         edits.extend(receipts.clone().map(|(key, row)| (key, Some(row))));
         edits.extend(self.receipts.expire().into_iter().map(|key| (key, None)));
-        let refreshed_at = step.refreshed.then(|| dmuss_proto::timing::now().as_secs());
-        edits.extend(refreshed_at.map(rows::refreshed));
-
-        match ledger.lease.write(edits, step.space).await {
-            Ok(()) => {}
-            Err(WriteError::Refused(error)) => return Err(error),
-            Err(WriteError::Doubtful(error)) => {
-                ledger.term.step_down(&error);
-                // The row may be there after all. Holding the turn and the staged shares until
-                // this task is cancelled keeps them from being collected as abandoned.
-                std::future::pending::<()>().await;
-            }
+        self.write(edits, step.space).await?;
+        if last_known::is_outdated(&old.history(), &new.history()) {
+            ledger.remember(new.history()).await;
         }
 
         if let Some((key, row)) = receipts {
             self.receipts.learn(key, &row);
         }
-        self.refreshed_at = refreshed_at.unwrap_or(self.refreshed_at);
+        if !step.remove.is_empty() {
+            lock(&ledger.retired).note_replaced(&old.commit, &new.commit);
+        }
         let erasable = Instant::now() + ledger.term.timing.linger;
         lock(&ledger.lingering).extend(step.remove.iter().map(|&id| (id, erasable)));
         let mut names = lock(&ledger.names);
@@ -144,6 +199,46 @@ impl Turn<'_> {
         ledger.state.send_replace(new.clone());
         drop(names);
         Ok(new.news_since(&old, &step))
+    }
+
+    /// Records what was read back of a committed placement. Not safe to cancel.
+    pub async fn learn(&mut self, placed: Arc<Placed>) {
+        let ledger = self.ledger;
+        if let Some(state) = ledger.state().with(&placed) {
+            // The nodes have it, so a catalog that has no room for it loses nothing.
+            self.write(
+                vec![rows::placement(&placed, &ledger.signer)],
+                Space::Reserve,
+            )
+            .await
+            .ok();
+            let mut names = lock(&ledger.names);
+            names.learn(&placed);
+            names.keep_users_of(&state);
+            ledger.state.send_replace(state.into());
+        }
+    }
+
+    /// Puts another history into the catalog, and ends the epoch so that the next begins from it.
+    pub async fn supersede(mut self, history: History, cause: &str) -> Result<()> {
+        let mut edits = vec![rows::commit(&history), rows::roster(&history)];
+        edits.extend(self.receipts.row_keys().map(|key| (key.into(), None)));
+        self.write(edits, Space::Reserve).await?;
+        self.ledger.term.step_down(&cause);
+        Ok(())
+    }
+
+    async fn write(&mut self, edits: Edits, space: Space) -> Result<()> {
+        match self.ledger.lease.write(edits, space).await {
+            Ok(()) => Ok(()),
+            Err(WriteError::Refused(error)) => Err(error),
+            Err(WriteError::Doubtful(error)) => {
+                self.ledger.term.step_down(&error);
+                // The row may be there after all. Holding the turn and the staged shares until
+                // this task is cancelled keeps them from being collected as abandoned.
+                std::future::pending().await
+            }
+        }
     }
 }
 

@@ -4,7 +4,7 @@ use super::catalog::{Edits, Rows};
 use crate::model::history::History;
 use crate::model::placed::Placed;
 use crate::model::receipts::Receipts;
-use crate::model::state::State;
+
 use dmuss_proto::Result;
 use dmuss_proto::format::records::Listing;
 use dmuss_proto::format::signing::{Signer, Verifier};
@@ -38,20 +38,21 @@ impl Stored {
         .ok()
     }
 
-    /// When everything was last rewritten, in seconds since 1970.
+    /// When the first release last rewrote everything. Commits now say that, under their signature.
     pub fn refreshed_at(&self) -> Option<u64> {
         Some(u64::from_le_bytes(
             self.0.get(REFRESHED)?[..].try_into().ok()?,
         ))
     }
 
-    /// Gives the receipts, and deletes the rows of the placements that were not taken.
-    pub fn finish(self, edits: &mut Edits) -> Receipts {
+    /// Gives the receipts of the commits up to a sequence number. Deletes the later ones, and the
+    /// rows of the placements that were not taken.
+    pub fn finish(self, receipts_until: u64, edits: &mut Edits) -> Receipts {
         let mut receipts = Receipts::default();
         for (key, row) in self.0 {
-            if key.starts_with(Receipts::ROW_PREFIX) {
+            if Receipts::sequence(&key).is_some_and(|sequence| sequence <= receipts_until) {
                 receipts.learn(key, &row);
-            } else if key.starts_with(Placed::ROW_PREFIX) {
+            } else if key.starts_with(Placed::ROW_PREFIX) || key.starts_with(Receipts::ROW_PREFIX) {
                 edits.push((key, None));
             }
         }
@@ -61,18 +62,14 @@ impl Stored {
 
 type Edit = (String, Option<Vec<u8>>);
 
-pub fn commit(state: &State) -> Edit {
-    (COMMIT.into(), Some(state.commit.signed.encode_to_vec()))
+pub fn commit(history: &History) -> Edit {
+    (COMMIT.into(), Some(history.commit.signed.encode_to_vec()))
 }
 
-pub fn roster(state: &State) -> Edit {
-    (ROSTER.into(), Some(state.roster.signed.encode_to_vec()))
+pub fn roster(history: &History) -> Edit {
+    (ROSTER.into(), Some(history.roster.signed.encode_to_vec()))
 }
 
 pub fn placement(placed: &Placed, signer: &Signer) -> Edit {
     (Placed::row_key(placed.id()), Some(placed.to_row(signer)))
-}
-
-pub fn refreshed(at: u64) -> Edit {
-    (REFRESHED.into(), Some(at.to_le_bytes().into()))
 }

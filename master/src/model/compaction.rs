@@ -3,13 +3,14 @@
 //! Placements fall into tiers by size, each four times the last, and a tier is merged when it has
 //! four. A byte thus moves once for each tier, and a reader looks through a few placements for each.
 
-use super::health::Health;
+use super::health::{Health, Lack};
 use super::names::Names;
-use super::placed::Placed;
+use super::placed::{Index, Placed};
 use super::rules::Rules;
 use dmuss_proto::format::index::slot_bytes;
 use dmuss_proto::v1::Section;
-use std::{collections::BTreeMap, ops::Range, sync::Arc};
+use std::collections::{BTreeMap, BTreeSet};
+use std::{ops::Range, sync::Arc};
 
 /// All below this size is the first tier.
 const FIRST_TIER_BYTES: u64 = 64 * 1024;
@@ -66,11 +67,51 @@ pub fn to_merge(class: Class, free: Vec<Arc<Placed>>) -> Vec<Arc<Placed>> {
     full_tier(free, |placed| placed.weight(), &weights)
 }
 
-/// Whether background work may rewrite a placement now. One user's outage must not stop the
-/// merging of the others' writes.
-pub fn is_movable(placed: &Placed, rules: &Rules, health: &Health) -> bool {
+/// The nodes that a rewrite may go without, as the old placements have no share there either.
+pub type Gaps = BTreeSet<String>;
+
+/// The gaps of a placement, unless it cannot be rewritten now without losing redundancy. A node
+/// that is merely switched off still holds its share, which a rewrite would make worthless.
+pub fn gaps(placed: &Placed, rules: &Rules, health: &Health) -> Option<Gaps> {
+    let (id, mut gaps) = (placed.id(), Gaps::new());
     let quorum = rules.quorum(placed.users().filter_map(|user| rules.user(user)));
-    !health.lost.contains_key(&placed.id()) && quorum.holds(|node| health.is_down(node))
+    for node in quorum
+        .nodes()
+        .chain(placed.layout.nodes.iter().map(String::as_str))
+    {
+        let Some(known) = health.get(node) else {
+            continue;
+        };
+        let lack = health.lack(node, id);
+        if known.down.is_some()
+            && lack != Some(Lack::NeverSent)
+            && placed.layout.node(node).is_some()
+        {
+            return None;
+        } else if known.down.is_some()
+            || known.unrepaired.is_some() && health.lacks_wholly(node, id)
+        {
+            gaps.insert(node.into());
+        }
+    }
+    let is_sound = !health.lost.contains_key(&id) && !placed.has(&Index::Unknown);
+    (is_sound && quorum.holds(|node| gaps.contains(node))).then_some(gaps)
+}
+
+/// Sorts placements into groups that can be merged without losing redundancy, and leaves out those
+/// that cannot move. One user's outage thus does not stop the merging of the others' writes.
+pub fn by_gaps(
+    placements: Vec<Arc<Placed>>,
+    rules: &Rules,
+    health: &Health,
+) -> BTreeMap<Gaps, Vec<Arc<Placed>>> {
+    let mut groups = BTreeMap::<_, Vec<_>>::new();
+    for placed in placements {
+        if let Some(gaps) = gaps(&placed, rules, health) {
+            groups.entry(gaps).or_default().push(placed);
+        }
+    }
+    groups
 }
 
 pub fn coding(placements: &[Arc<Placed>]) -> Coding {
@@ -81,6 +122,7 @@ pub fn coding(placements: &[Arc<Placed>]) -> Coding {
 }
 
 /// Versions past the kept number leave only by a rewrite. One that frees half pays for itself.
+/// What a user had in an abandoned history goes whatever its size.
 pub fn is_half_dead(placed: &Placed, names: &Names) -> bool {
     let live_weight = |(index, user, entries): (usize, _, &[_])| {
         let live = entries.iter().filter(|entry| names.is_live(user, entry));
@@ -88,15 +130,17 @@ pub fn is_half_dead(placed: &Placed, names: &Names) -> bool {
         live.map(|entry| slot_bytes(entry.size) + index_share)
             .sum::<u64>()
     };
-    placed.weight() >= FIRST_TIER_BYTES
-        && 2 * placed.tenants().map(live_weight).sum::<u64>() < placed.weight()
+    placed.has(&Index::Dropped)
+        || placed.weight() >= FIRST_TIER_BYTES
+            && 2 * placed.tenants().map(live_weight).sum::<u64>() < placed.weight()
 }
 
 /// Whether a rewrite would carry over every entry of a placement.
 pub fn is_all_live(placed: &Placed, rules: &Rules, names: &Names) -> bool {
-    placed.tenants().all(|(_, user, entries)| {
-        rules.user(user).is_some() && entries.iter().all(|entry| names.is_live(user, entry))
-    })
+    !placed.has(&Index::Dropped)
+        && placed.tenants().all(|(_, user, entries)| {
+            rules.user(user).is_some() && entries.iter().all(|entry| names.is_live(user, entry))
+        })
 }
 
 /// Whether no node holds more of a placement than a new plan would give the fullest one.
@@ -129,17 +173,23 @@ mod tests {
     use super::*;
 
     #[test]
-    fn one_users_outage_leaves_the_others_placements_movable() {
+    fn only_what_a_down_node_never_held_is_merged_without_it() {
         let mut state = sample::state(APART);
-        for user in ["alice", "bob"] {
-            state = sample::after(&state, &sample::put(&state, user, "a"));
+        for user in ["alice", "alice", "bob"] {
+            state = sample::stored(&state, user);
         }
         let mut health = Health::default();
-        for node in ["n1", "n2"] {
-            health.note_down(node, &Fault::timeout());
-        }
-        let movable = [0, 1].map(|at| is_movable(&state.placements[at], &state.rules, &health));
-        assert_eq!(movable, [false, true]);
+        health.note_down("n1", &Fault::timeout());
+        health.note_missed("n1", state.placements[1].id(), Lack::NeverSent);
+        let gaps =
+            |health: &Health| [0, 1, 2].map(|at| gaps(&state.placements[at], &state.rules, health));
+        assert_eq!(
+            gaps(&health),
+            [None, Some(["n1".into()].into()), Some(Gaps::new())]
+        );
+        health.note_down("n2", &Fault::timeout());
+        health.note_missed("n2", state.placements[1].id(), Lack::NeverSent);
+        assert_eq!(gaps(&health), [None, None, Some(Gaps::new())]);
     }
 
     /// Feeds `count` puts through the policy. Gives the bytes rewritten and the most placements.

@@ -1,76 +1,195 @@
-//! Which of a node's shares are garbage, and which of the live ones it lacks.
+//! Which of a node's shares may be erased, and which of the live ones it lacks.
+//!
+//! That no commit lists a share is no reason to erase it. It goes only with proof that it was
+//! replaced or abandoned, and only while what replaced it can be read.
 
-use super::health::{Lack, Stock};
+use super::health::{Health, Lack, Stock};
+use super::retired::{Fate, Retired};
 use super::state::State;
 use dmuss_proto::Result;
-use dmuss_proto::format::PlacementId;
-use dmuss_proto::v1::{InventoryResponse, ShareState};
+use dmuss_proto::format::{PlacementId, records::Commit};
+use dmuss_proto::v1::{ShareFile, ShareState};
 use std::collections::{HashMap, HashSet};
 
-/// What becomes of the shares that a node has set aside as unknown.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Unknown {
+/// On whose word shares are erased.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Warrant {
+    /// Nobody's: the master works in the background.
     #[default]
-    Keep,
-    Erase,
+    None,
+    /// An admin waits for the old shares to be gone, whether or not every node answers.
+    Sweep,
+    /// An admin has also given up the shares that were set aside or are unknown.
+    EraseUnknown,
 }
 
-/// The master's side of a comparison with one node.
+/// One node's share files.
+#[derive(Default)]
+pub struct Shelf(Vec<(PlacementId, ShareState, u64)>);
+
+impl Shelf {
+    pub fn new(shares: &[ShareFile]) -> Result<Self> {
+        let parse = |share: &ShareFile| {
+            Ok((
+                PlacementId::parse(&share.placement)?,
+                share.state(),
+                share.bytes,
+            ))
+        };
+        shares.iter().map(parse).collect::<Result<_>>().map(Self)
+    }
+
+    pub fn finished(&self) -> HashSet<PlacementId> {
+        let finished = self.0.iter().filter(|share| share.1 != ShareState::Staging);
+        finished.map(|share| share.0).collect()
+    }
+}
+
+/// The master's side of a comparison with one node that has been admitted.
 pub struct Review<'a> {
+    pub node: &'a str,
     /// The state before the node was asked. It must hold the shares of this one.
     pub before: &'a State,
     pub now: &'a State,
     /// Placements that are being staged, or that were replaced only a moment ago.
     pub busy: &'a HashSet<PlacementId>,
-    pub unknown: Unknown,
+    pub retired: &'a Retired,
+    pub health: &'a Health,
+    pub warrant: Warrant,
+}
+
+#[derive(Default)]
+pub struct Finding {
+    /// What the node has once the rest is erased.
+    pub stock: Stock,
+    pub garbage: Vec<PlacementId>,
+    /// The node is also to erase the files that it has set aside.
+    pub erase_unknown: bool,
 }
 
 impl Review<'_> {
-    /// Gives what the node keeps, and what it is to erase.
-    pub fn of(
+    pub fn of(&self, shelf: &Shelf) -> Finding {
+        let commit = &self.now.commit;
+        let live: HashSet<_> = commit.placements.iter().map(|listing| listing.id).collect();
+        let (missing, mut found) = (self.missing(shelf, &live), Finding::default());
+        let has_share = |node: &str, id| match node == self.node {
+            true => !missing.contains_key(&id),
+            false => self.health.has_share(node, id),
+        };
+        let finished = shelf.finished();
+        let orphans_may_go = std::cell::LazyCell::new(|| self.orphans_may_go(has_share));
+        // A node of the first release does not take a share that it has set aside back into use.
+        let needs_unknown = (shelf.0.iter())
+            .any(|share| share.1 == ShareState::Unknown && missing.contains_key(&share.0));
+        found.erase_unknown = self.warrant == Warrant::EraseUnknown && !needs_unknown;
+
+        for &(id, state, bytes) in &shelf.0 {
+            let fate = self.retired.fate(id);
+            let is_foreign = fate.is_none() && !commit.knows_epoch(id.epoch());
+            let (goes, count) = match state {
+                ShareState::Unknown if found.erase_unknown => continue,
+                ShareState::Unknown => (false, &mut found.stock.unknown),
+                _ if live.contains(&id) || self.busy.contains(&id) => (false, &mut 0),
+                // An erasure takes every file of a placement, so a whole one decides for both.
+                ShareState::Staging => (!finished.contains(&id), &mut 0),
+                _ if is_foreign || commit.provenance.is_aside(id) => {
+                    (found.erase_unknown, &mut found.stock.unknown)
+                }
+                _ => {
+                    let goes = match fate {
+                        Some(Fate::Abandoned) => true,
+                        Some(Fate::Replaced(old)) => self.is_replaced(id, old, has_share),
+                        None => *orphans_may_go,
+                    };
+                    (goes, &mut found.stock.spared)
+                }
+            };
+            if goes {
+                found.garbage.push(id);
+            } else {
+                *count += 1;
+                found.stock.stored_bytes = found.stock.stored_bytes.saturating_add(bytes);
+            }
+        }
+        found.stock.missing = missing;
+        found
+    }
+
+    fn missing(&self, shelf: &Shelf, live: &HashSet<PlacementId>) -> HashMap<PlacementId, Lack> {
+        let of_state = |wanted| {
+            let shares = shelf.0.iter().filter(|share| share.1 == wanted);
+            shares
+                .map(|share| (share.0, share.2))
+                .collect::<HashMap<_, _>>()
+        };
+        let (whole, damaged) = (of_state(ShareState::Whole), of_state(ShareState::Damaged));
+        let known = self.before.placements.iter().filter(|placed| {
+            let (layout, bytes) = (&placed.layout, whole.get(&placed.id()));
+            layout
+                .node(self.node)
+                .is_some_and(|at| bytes != Some(&layout.file_bytes(at)))
+        });
+        // Until its layout is read, nobody knows which nodes a placement has.
+        let unread = self
+            .before
+            .unread()
+            .map(|listing| listing.id)
+            .filter(|id| !whole.contains_key(id));
+        let missing = known
+            .map(|placed| placed.id())
+            .chain(unread)
+            .filter(|id| live.contains(id));
+        let lack = |id| match damaged.contains_key(&id) || whole.contains_key(&id) {
+            true => Lack::Damaged,
+            false => Lack::Gone,
+        };
+        missing.map(|id| (id, lack(id))).collect()
+    }
+
+    /// Whether all that may have taken the place of `id`, since `old` listed it, can be read now.
+    fn is_replaced(
         &self,
-        node: &str,
-        inventory: &InventoryResponse,
-    ) -> Result<(Stock, Vec<PlacementId>)> {
-        let live: HashSet<_> = self
-            .now
+        id: PlacementId,
+        old: &Commit,
+        has_share: impl Fn(&str, PlacementId) -> bool + Copy,
+    ) -> bool {
+        let mut users = old
             .placements
             .iter()
-            .map(|placed| placed.id())
-            .collect();
-        let mut stock = Stock {
-            certificate_expires_at: inventory.certificate_expires_at,
-            ..Stock::default()
-        };
-        let (mut garbage, mut whole, mut damaged) = (Vec::new(), HashMap::new(), HashSet::new());
-        for share in &inventory.shares {
-            let id = PlacementId::parse(&share.placement)?;
-            match share.state() {
-                ShareState::Unknown if self.unknown == Unknown::Erase => continue,
-                ShareState::Unknown => stock.unknown += 1,
-                _ if !live.contains(&id) && !self.busy.contains(&id) => {
-                    garbage.push(id);
-                    continue;
-                }
-                ShareState::Whole => _ = whole.insert(id, share.bytes),
-                ShareState::Damaged => _ = damaged.insert(id),
-                ShareState::Staging => {}
-            }
-            stock.stored_bytes = stock.stored_bytes.saturating_add(share.bytes);
-        }
-        for placed in &self.before.placements {
-            let (id, layout) = (placed.id(), &placed.layout);
-            let is_whole = |at| whole.get(&id) == Some(&layout.file_bytes(at));
-            if live.contains(&id) && !layout.node(node).is_none_or(is_whole) {
-                let lack = if damaged.contains(&id) {
-                    Lack::Damaged
-                } else {
-                    Lack::Gone
-                };
-                stock.missing.insert(id, lack);
-            }
-        }
-        Ok((stock, garbage))
+            .filter(|listing| listing.id == id)
+            .flat_map(|listing| &listing.users);
+        users.all(|user| self.now.is_readable(user, old, has_share))
+    }
+
+    /// An orphan is a share that an earlier master placed, and that no known commit lists. It was
+    /// replaced or abandoned, unless a node that has not been heard holds a commit that lists it.
+    fn orphans_may_go(&self, has_share: impl Fn(&str, PlacementId) -> bool + Copy) -> bool {
+        let (roster, health) = (&self.now.roster, self.health);
+        let came = |node: &str| health.get(node).and_then(|node| node.came_with_history);
+        let mut others = roster
+            .addresses()
+            .map(|(node, _)| node)
+            .filter(|node| *node != self.node);
+        let all_agree = others.all(|node| {
+            health.hold(node).is_none()
+                && (self.warrant >= Warrant::Sweep || health.was_admitted(node))
+        });
+        let mut readers = roster
+            .users
+            .iter()
+            .filter(|grant| grant.nodes.iter().any(|node| node == self.node));
+        all_agree
+            && readers.all(|grant| {
+                // An empty folder may stand in for a volume that is not mounted.
+                let unheard = grant
+                    .nodes
+                    .iter()
+                    .map(String::as_str)
+                    .filter(|node| came(node) != Some(true));
+                let mut placements = self.now.commit.placements_of(&grant.user);
+                (self.warrant >= Warrant::Sweep || roster.tolerance().allows(unheard))
+                    && placements.all(|listing| self.now.reads(listing.id, &grant.user, has_share))
+            })
     }
 }
 
@@ -78,43 +197,75 @@ impl Review<'_> {
 mod tests {
     use super::super::sample::{self, APART};
     use super::*;
-    use dmuss_proto::v1::ShareFile;
+
+    const OTHERS: &str = "n2 n3 n4 n5 n6 n7 n8";
+
+    /// Whether n1, which holds its live shares and `extra`, erases that, while `up` nodes answer.
+    fn erases(
+        state: &State,
+        extra: PlacementId,
+        retired: &Retired,
+        up: &str,
+        warrant: Warrant,
+    ) -> bool {
+        let shares = state
+            .placements
+            .iter()
+            .map(|placed| (placed.id(), placed.layout.file_bytes(0)));
+        let shelf = shares
+            .chain([(extra, 1)])
+            .map(|(id, bytes)| (id, ShareState::Whole, bytes));
+        let health = &sample::health(&[("n1", state)], &[(up, state)]);
+        let review = Review {
+            node: "n1",
+            before: state,
+            now: state,
+            busy: &HashSet::new(),
+            retired,
+            health,
+            warrant,
+        };
+        let found = review.of(&Shelf(shelf.collect()));
+        assert_eq!(
+            found.stock.spared + found.stock.unknown + found.garbage.len() as u64,
+            1
+        );
+        found.garbage == [extra]
+    }
 
     #[test]
-    fn only_what_is_neither_live_nor_busy_nor_unknown_is_garbage() {
-        let first = sample::state(APART);
-        let state = sample::after(&first, &sample::put(&first, "alice", "a"));
-        let [live, staged, unknown, garbage] = [
-            state.placements[0].id(),
-            PlacementId::fresh(1),
-            PlacementId::fresh(1),
-            PlacementId::fresh(1),
-        ];
-        let share = |id: PlacementId, state: ShareState| ShareFile {
-            placement: id.to_bytes(),
-            state: state.into(),
-            bytes: 1,
-        };
-        let inventory = InventoryResponse {
-            shares: vec![
-                share(live, ShareState::Damaged),
-                share(staged, ShareState::Whole),
-                share(unknown, ShareState::Unknown),
-                share(garbage, ShareState::Whole),
-            ],
-            ..Default::default()
-        };
-        let review = Review {
-            before: &state,
-            now: &state,
-            busy: &[staged].into(),
-            unknown: Unknown::Keep,
-        };
-        let (stock, doomed) = review.of("n1", &inventory).unwrap();
-        assert_eq!(
-            (doomed, stock.unknown, stock.stored_bytes),
-            (vec![garbage], 1, 3)
-        );
-        assert_eq!(stock.missing, [(live, Lack::Damaged)].into());
+    fn a_replaced_share_goes_only_while_its_successor_can_be_read() {
+        let old = sample::stored(&sample::state(APART), "alice");
+        let (new, mut retired) = (sample::compacted(&old), Retired::default());
+        retired.note_replaced(&old.commit, &new.commit);
+        for (up, goes) in [("n2 n3", true), ("n2 n5 n6 n7 n8", false)] {
+            for warrant in [Warrant::None, Warrant::EraseUnknown] {
+                assert_eq!(
+                    erases(&new, old.placements[0].id(), &retired, up, warrant),
+                    goes,
+                    "{up}"
+                );
+            }
+        }
+    }
+
+    #[test]
+    fn a_share_that_no_commit_explains_waits_for_every_node_or_for_an_admin() {
+        let state = sample::restarted(&sample::stored(&sample::state(APART), "alice"), 2);
+        let (orphan, foreign) = (PlacementId::fresh(1), PlacementId::fresh(77));
+        for (id, up, warrant, goes) in [
+            (orphan, OTHERS, Warrant::None, true),
+            (orphan, "n2 n3 n4 n5 n6 n7", Warrant::None, false),
+            (orphan, "n2 n3", Warrant::Sweep, true),
+            (orphan, "n2", Warrant::Sweep, false),
+            (foreign, OTHERS, Warrant::Sweep, false),
+            (foreign, OTHERS, Warrant::EraseUnknown, true),
+        ] {
+            assert_eq!(
+                erases(&state, id, &Retired::default(), up, warrant),
+                goes,
+                "{id} {up} {warrant:?}"
+            );
+        }
     }
 }

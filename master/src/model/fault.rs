@@ -11,6 +11,8 @@ pub enum Fault {
     Disk(String),
     /// It says that a later master has replaced this one.
     Fenced(String),
+    /// It answers, but is [held](super::admission) as it is.
+    Held(String),
 }
 
 impl Fault {
@@ -25,7 +27,8 @@ impl Fault {
 
 impl fmt::Display for Fault {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (Self::Unwell(cause) | Self::Disk(cause) | Self::Fenced(cause)) = self;
+        let (Self::Unwell(cause) | Self::Disk(cause) | Self::Fenced(cause) | Self::Held(cause)) =
+            self;
         f.write_str(cause)
     }
 }

@@ -1,16 +1,21 @@
 //! What the master knows of each node.
 
+use super::clock;
 use super::fault::{Failures, Fault};
+use super::history::{History, Report, Reports, Scope};
 use super::placed::Placed;
 use dmuss_proto::format::PlacementId;
 use dmuss_proto::v1::Stamp;
 use std::collections::{BTreeMap, HashMap};
+use std::fmt;
 
 #[derive(Default)]
 pub struct Health {
     nodes: BTreeMap<String, NodeHealth>,
     /// The secrets of each placement that cannot be rebuilt, as USER/NAME.
     pub lost: HashMap<PlacementId, Vec<String>>,
+    /// Counts the times that a node or a share came back. A verdict of loss holds only until it grows.
+    pub returns: u64,
     last_tick: Tick,
 }
 
@@ -20,14 +25,42 @@ pub struct Tick(u64);
 
 #[derive(Clone, Default)]
 pub struct NodeHealth {
-    /// Why it did not answer, or failed.
+    /// Why it did not answer, failed, or is held.
     pub down: Option<Fault>,
     /// Why its last repair failed.
     pub unrepaired: Option<String>,
     pub stock: Stock,
+    pub certificate_expires_at: i64,
+    /// How far its clock is ahead of the master's, in milliseconds.
+    pub clock_offset: Option<i64>,
+    /// Whether it has shown a commit of an earlier master, once it has answered at all.
+    pub came_with_history: Option<bool>,
+    hold: Option<Hold>,
+    /// Its last answer, unless it has been silent since.
+    answer: Option<Answer>,
+    /// The roster that it has, once it has been admitted and until it fails.
     roster: Option<Stamp>,
     /// When `stock` was asked for.
     seen_at: Tick,
+}
+
+#[derive(Clone)]
+struct Answer {
+    report: Report,
+    asked_at: Tick,
+    /// When it first showed this commit.
+    since: Tick,
+}
+
+/// Why a node that answers is left as it is.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Hold {
+    /// It has changes that the master's history does not know.
+    Rival(Scope),
+    /// It has an older state, which may be the only whole one.
+    Older(Scope),
+    /// Too few of this user's nodes have answered since the catalog was lost.
+    Unsure(String),
 }
 
 /// What a node was found to hold.
@@ -36,42 +69,117 @@ pub struct Stock {
     pub stored_bytes: u64,
     /// The live placements of which it has no sound share.
     pub missing: HashMap<PlacementId, Lack>,
-    /// Shares that the master does not know, and keeps.
+    /// Shares that are set aside, or that the master does not know.
     pub unknown: u64,
-    pub certificate_expires_at: i64,
+    /// Old shares that may not be erased yet.
+    pub spared: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Lack {
     Gone,
+    /// The node was down when the placement was made, so no disk has ever held this share.
+    NeverSent,
     /// A file is left, and most of its chunks may be good.
     Damaged,
 }
 
-impl Health {
-    pub fn tick(&mut self) -> Tick {
-        self.last_tick.0 += 1;
-        self.last_tick
+impl NodeHealth {
+    /// It may be held all the same.
+    pub fn answers(&self) -> bool {
+        matches!(self.down, None | Some(Fault::Held(_)))
     }
+}
 
+impl fmt::Display for Hold {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let choose = "`dmuss status` shows both sides, and `dmuss keep-history` chooses";
+        match self {
+            Self::Rival(_) => write!(f, "holds another history than the master; {choose}"),
+            Self::Older(_) => write!(
+                f,
+                "holds an older history, and too few nodes bear out the newer; start them, or else {choose}"
+            ),
+            Self::Unsure(user) => write!(
+                f,
+                "is left as it is, as the catalog was lost and {user}'s other nodes may know more; start them (an empty data folder will do)"
+            ),
+        }
+    }
+}
+
+/// What is known.
+impl Health {
     pub fn get(&self, node: &str) -> Option<&NodeHealth> {
         self.nodes.get(node)
-    }
-
-    fn node(&mut self, name: &str) -> &mut NodeHealth {
-        self.nodes.entry(name.into()).or_default()
     }
 
     pub fn is_down(&self, node: &str) -> bool {
         self.get(node).is_some_and(|node| node.down.is_some())
     }
 
+    /// Whether it has the master's history, and has not failed since.
+    pub fn is_admitted(&self, node: &str) -> bool {
+        self.roster_of(node).is_some()
+    }
+
+    /// Whether it has been admitted at any time in this epoch.
+    pub fn was_admitted(&self, node: &str) -> bool {
+        self.get(node)
+            .is_some_and(|node| node.seen_at > Tick::default())
+    }
+
+    pub fn hold(&self, node: &str) -> Option<&Hold> {
+        self.get(node)?.hold.as_ref()
+    }
+
+    pub fn report(&self, node: &str) -> Option<&Report> {
+        Some(&self.get(node)?.answer.as_ref()?.report)
+    }
+
+    /// A node's report, if it was asked for no sooner than `other` first showed its commit.
+    pub fn report_since(&self, node: &str, other: &str) -> Option<&Report> {
+        let (answer, since) = (
+            self.get(node)?.answer.as_ref()?,
+            self.get(other)?.answer.as_ref()?.since,
+        );
+        (answer.asked_at >= since).then_some(&answer.report)
+    }
+
+    pub fn reports(&self) -> Reports {
+        let report = |node: &String| Some((node.clone(), self.report(node)?.clone()));
+        self.nodes.keys().filter_map(report).collect()
+    }
+
+    pub fn history_of(&self, node: &str) -> Option<&History> {
+        self.report(node)?.history.as_ref()
+    }
+
     pub fn unknown_shares(&self, node: &str) -> u64 {
         self.get(node).map_or(0, |node| node.stock.unknown)
     }
 
+    pub fn spared_shares(&self, node: &str) -> u64 {
+        self.get(node).map_or(0, |node| node.stock.spared)
+    }
+
     pub fn lack(&self, node: &str, id: PlacementId) -> Option<Lack> {
         self.get(node)?.stock.missing.get(&id).copied()
+    }
+
+    pub fn lacks_wholly(&self, node: &str, id: PlacementId) -> bool {
+        matches!(self.lack(node, id), Some(Lack::Gone | Lack::NeverSent))
+    }
+
+    /// Whether a node answers, and has shown a file of this placement.
+    pub fn shows(&self, node: &str, id: PlacementId) -> bool {
+        self.report(node)
+            .is_some_and(|report| report.shares.contains(&id))
+    }
+
+    /// Whether a node of a live placement is known to serve a sound share of it.
+    pub fn has_share(&self, node: &str, id: PlacementId) -> bool {
+        self.was_admitted(node) && !self.is_down(node) && self.lack(node, id).is_none()
     }
 
     /// The nodes that are up and lack their share of a placement, as positions in its layout.
@@ -92,9 +200,62 @@ impl Health {
         down.or_else(|| behind.then(|| Fault::unwell("has not caught up yet")))
     }
 
+    /// What to add to the master's clock, unless no node has told its own.
+    pub fn clock_correction(&self) -> Option<i64> {
+        let mut offsets = self
+            .nodes
+            .values()
+            .filter_map(|node| node.clock_offset)
+            .peekable();
+        offsets.peek().is_some().then(|| clock::correction(offsets))
+    }
+}
+
+/// What is learnt.
+impl Health {
+    pub fn tick(&mut self) -> Tick {
+        self.last_tick.0 += 1;
+        self.last_tick
+    }
+
+    pub fn node(&mut self, name: &str) -> &mut NodeHealth {
+        self.nodes.entry(name.into()).or_default()
+    }
+
+    /// `epoch` is the master's own.
+    pub fn note_report(&mut self, name: &str, asked_at: Tick, report: Report, epoch: u64) {
+        let stamp = |report: &Report| report.history.as_ref().map(|history| history.commit.stamp);
+        let node = self.node(name);
+        *node.came_with_history.get_or_insert(false) |=
+            stamp(&report).is_some_and(|stamp| stamp.epoch != epoch);
+        let since = match &node.answer {
+            Some(last) if last.asked_at > asked_at => return,
+            Some(last) if stamp(&last.report) == stamp(&report) => last.since,
+            _ => asked_at,
+        };
+        node.answer = Some(Answer {
+            report,
+            asked_at,
+            since,
+        });
+    }
+
+    pub fn note_hold(&mut self, name: &str, hold: Hold) -> Fault {
+        let (node, fault) = (self.node(name), Fault::Held(hold.to_string()));
+        if node.hold.as_ref() != Some(&hold) {
+            tracing::warn!("node {name} {hold}");
+        }
+        (node.down, node.roster, node.hold) = (Some(fault.clone()), None, Some(hold));
+        fault
+    }
+
     pub fn note_roster(&mut self, node: &str, roster: Stamp) {
         let node = self.node(node);
         node.roster = node.roster.max(Some(roster));
+    }
+
+    pub fn note_missed(&mut self, node: &str, id: PlacementId, lack: Lack) {
+        self.node(node).stock.missing.insert(id, lack);
     }
 
     pub fn note_rebuilt(&mut self, node: &str, id: PlacementId) {
@@ -115,34 +276,46 @@ impl Health {
         }
     }
 
-    pub fn note_unrepaired(&mut self, node: &str, cause: String) {
-        self.node(node).unrepaired = Some(cause);
-    }
-
     /// Later writes skip these nodes until a probe finds them well. A full one may take a delete.
     pub fn note_failures(&mut self, failures: &Failures) {
         for (name, fault) in failures {
-            if !matches!(fault, Fault::Disk(_)) {
+            if !matches!(fault, Fault::Disk(_)) && !self.is_down(name) {
                 self.note_down(name, fault);
             }
         }
     }
 
+    /// A hold outlasts the silence, as its reason does.
     pub fn note_down(&mut self, name: &str, fault: &Fault) {
         let node = self.node(name);
         // It may come back from an old copy of its disk.
-        node.roster = None;
+        (node.roster, node.answer) = (None, None);
         if node.down.replace(fault.clone()).is_none() {
             tracing::warn!("node {name} is down: {fault}");
         }
     }
 
+    /// Ends the comparison with a node that was admitted.
     pub fn note_stock(&mut self, name: &str, asked_at: Tick, stock: Stock) {
-        let node = self.node(name);
+        let node = self.nodes.entry(name.into()).or_default();
+        // Another call has failed since this one admitted it.
+        if node.roster.is_none() {
+            return;
+        }
+        node.hold = None;
         if node.down.take().is_some() {
             tracing::info!("node {name} is up");
+            self.returns += 1;
         }
-        if asked_at > node.seen_at {
+        if asked_at >= node.seen_at {
+            let files = node.answer.as_ref().map(|answer| &answer.report.shares);
+            for (id, &lack) in &node.stock.missing {
+                let has_reappeared =
+                    lack != Lack::Damaged && files.is_some_and(|files| files.contains(id));
+                if has_reappeared || !stock.missing.contains_key(id) {
+                    self.returns += u64::from(self.lost.remove(id).is_some() && has_reappeared);
+                }
+            }
             node.unrepaired.take_if(|_| stock.missing.is_empty());
             (node.seen_at, node.stock) = (asked_at, stock);
         }
@@ -162,6 +335,7 @@ mod tests {
             ..Stock::default()
         };
         let (first, second) = (health.tick(), health.tick());
+        health.note_roster("n1", stamp(1, 1));
         health.note_stock("n1", first, lacking());
         assert_eq!(health.lack("n1", id), Some(Lack::Gone));
         health.note_rebuilt("n1", id);

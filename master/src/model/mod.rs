@@ -3,17 +3,24 @@
 //! Nothing here has a socket, a clock, a lock or `async`. The other modules gather the facts, ask
 //! these types, and carry out the answer, so each decision is tested without a cluster.
 
+pub mod admission;
+pub mod adoption;
 pub mod changes;
+pub mod choice;
+pub mod clock;
 pub mod compaction;
 pub mod erasure;
 pub mod exposure;
 pub mod fault;
 pub mod health;
 pub mod history;
+pub mod joined;
+pub mod loss;
 pub mod names;
 pub mod placed;
 pub mod quorum;
 pub mod receipts;
+pub mod retired;
 pub mod route;
 pub mod rules;
 pub mod selection;
@@ -22,3 +29,5 @@ pub mod summary;
 
 #[cfg(test)]
 pub mod sample;
+#[cfg(test)]
+mod simulation;

@@ -14,6 +14,7 @@ pub struct Head {
     turn: u64,
     pub version: u64,
     oldest: u64,
+    time: u64,
     pub deleted: bool,
 }
 
@@ -53,7 +54,7 @@ impl Names {
         self.0.get(user).into_iter().flat_map(BTreeMap::values)
     }
 
-    fn learn(&mut self, placed: &Placed) {
+    pub fn learn(&mut self, placed: &Placed) {
         placed
             .tenants()
             .for_each(|(_, user, entries)| entries.iter().for_each(|entry| self.note(user, entry)));
@@ -65,6 +66,7 @@ impl Names {
             turn: entry.turn,
             version: entry.version,
             oldest: entry.oldest,
+            time: entry.time,
             deleted,
         };
         if self
@@ -78,7 +80,7 @@ impl Names {
         }
     }
 
-    fn keep_users_of(&mut self, state: &State) {
+    pub fn keep_users_of(&mut self, state: &State) {
         self.0.retain(|user, _| state.rules.user(user).is_some());
     }
 
@@ -198,7 +200,8 @@ impl Draft {
                 turn: head.turn + 1,
                 version,
                 oldest,
-                time,
+                // A clock that was set back must not put a later version before an earlier one.
+                time: time.max(head.time.saturating_add(1)),
                 offset: 0,
                 size: change.size,
             };
@@ -242,6 +245,14 @@ mod tests {
                 "NotFound", "1 to 1", "1 to 2", "1 to 2", "NotFound", "2 to 3"
             ]
         );
+    }
+
+    #[test]
+    fn a_later_version_has_a_later_time_whatever_the_clock_says() {
+        let (mut draft, put) = (Draft::default(), [change(Action::Put, "alice", "a")]);
+        let times =
+            [50, 20, 90].map(|now| draft.accept(&Names::default(), &put, 9, now).unwrap()[0].time);
+        assert_eq!(times, [50, 51, 90]);
     }
 
     #[test]

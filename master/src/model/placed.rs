@@ -10,13 +10,40 @@ use dmuss_proto::v1::{self, Section};
 use dmuss_scheme::Code;
 use std::{ops::Range, sync::Arc};
 
+#[derive(Clone)]
 pub struct Placed {
     pub layout: Arc<Layout>,
-    /// For each user of the layout, sorted by name. `None` if the index and the catalog were both lost.
-    pub entries: Vec<Option<Vec<Entry>>>,
+    /// For each user of the layout.
+    pub indexes: Vec<Index>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Index {
+    /// Sorted by name.
+    Known(Vec<Entry>),
+    /// The catalog was lost, and the nodes have not given it back.
+    Unknown,
+    /// The commit does not list this user, whose secrets come from another history.
+    Dropped,
 }
 
 impl Placed {
+    /// Of which only the layout is known yet.
+    pub fn unindexed(layout: Arc<Layout>, listing: &Listing) -> Self {
+        let indexes = vec![Index::Unknown; layout.users.len()];
+        Self { layout, indexes }.listed_as(listing)
+    }
+
+    pub fn listed_as(mut self, listing: &Listing) -> Self {
+        if listing.users.len() < self.indexes.len() {
+            for (user, index) in self.layout.users.iter().zip(&mut self.indexes) {
+                if !listing.has(&user.name) {
+                    *index = Index::Dropped;
+                }
+            }
+        }
+        self
+    }
     pub fn id(&self) -> PlacementId {
         self.layout.id
     }
@@ -30,28 +57,41 @@ impl Placed {
             .sum()
     }
 
-    /// Each user's position and name, and the entries that are known.
+    /// Each listed user's position and name, and the entries that are known.
     pub fn tenants(&self) -> impl Iterator<Item = (usize, &str, &[Entry])> {
-        let tenants = self.layout.users.iter().zip(&self.entries).enumerate();
-        tenants.map(|(index, (user, entries))| {
-            (
-                index,
-                user.name.as_str(),
-                entries.as_deref().unwrap_or_default(),
-            )
+        let tenants = self.layout.users.iter().zip(&self.indexes).enumerate();
+        tenants.filter_map(|(tenant, (user, index))| match index {
+            Index::Known(entries) => Some((tenant, user.name.as_str(), &entries[..])),
+            Index::Unknown => Some((tenant, user.name.as_str(), &[][..])),
+            Index::Dropped => None,
         })
+    }
+
+    pub fn has(&self, index: &Index) -> bool {
+        self.indexes.contains(index)
     }
 
     pub fn users(&self) -> impl Iterator<Item = &str> {
         self.tenants().map(|(_, user, _)| user)
     }
 
+    /// Whether its shares may hold a version of this secret.
     pub fn mentions(&self, user: &str, name: &str) -> bool {
-        let mut tenants = self.tenants().filter(|tenant| tenant.1 == user);
-        tenants.any(|(_, _, entries)| {
-            entries
-                .binary_search_by(|entry| entry.name.as_str().cmp(name))
-                .is_ok()
+        self.layout
+            .user(user)
+            .is_some_and(|tenant| match &self.indexes[tenant] {
+                Index::Known(entries) => entries
+                    .binary_search_by(|entry| entry.name.as_str().cmp(name))
+                    .is_ok(),
+                Index::Unknown | Index::Dropped => true,
+            })
+    }
+
+    /// Whether the shares of these nodes determine all of a user's part.
+    pub fn is_readable(&self, user: &str, has_share: impl Fn(&str) -> bool) -> bool {
+        self.layout.user(user).is_none_or(|tenant| {
+            let is_whole = |section| self.undecodable(tenant, section, &has_share).is_empty();
+            is_whole(Section::Index) && is_whole(Section::Payload)
         })
     }
 
@@ -86,9 +126,13 @@ impl Placed {
     pub fn to_row(&self, signer: &Signer) -> Vec<u8> {
         let mut row = (self.layout.encoded.len() as u32).to_le_bytes().to_vec();
         row.extend_from_slice(&self.layout.encoded);
-        for entries in &self.entries {
-            row.push(entries.is_some().into());
-            row.extend_from_slice(&index::write_page(entries.as_deref().unwrap_or_default()));
+        for index in &self.indexes {
+            let (known, entries) = match index {
+                Index::Known(entries) => (1, &entries[..]),
+                Index::Unknown | Index::Dropped => (0, &[][..]),
+            };
+            row.push(known);
+            row.extend_from_slice(&index::write_page(entries));
         }
         row.extend(signer.sign(Kind::Catalog, &digest(&row)));
         row
@@ -103,13 +147,18 @@ impl Placed {
         let page = |_| {
             let (known, mut entries) = (fields.take(1)? == [1], Vec::new());
             index::read_page(&mut fields, |_| true, &mut entries)?;
-            Ok(known.then_some(entries))
+            Ok(if known {
+                Index::Known(entries)
+            } else {
+                Index::Unknown
+            })
         };
-        let entries = layout.users.iter().map(page).collect::<Result<_>>()?;
+        let indexes = layout.users.iter().map(page).collect::<Result<_>>()?;
         Ok(Self {
             layout: layout.into(),
-            entries,
-        })
+            indexes,
+        }
+        .listed_as(listing))
     }
 }
 

@@ -2,31 +2,50 @@
 
 use super::fault::Failures;
 use dmuss_proto::tolerance::Tolerance;
+use std::collections::BTreeSet;
 
 /// Some access sets, each with the faults that it may have.
 #[derive(Clone, Debug, Default)]
-pub struct Quorum(Vec<(Vec<String>, Tolerance)>);
+pub struct Quorum {
+    sets: Vec<(Vec<String>, Tolerance)>,
+    /// The only nodes that may miss it, also among those outside the sets.
+    spared: Option<BTreeSet<String>>,
+}
 
 impl Quorum {
     pub fn require(&mut self, set: impl IntoIterator<Item: Into<String>>, tolerance: Tolerance) {
-        self.0
+        self.sets
             .push((set.into_iter().map(Into::into).collect(), tolerance));
     }
 
-    /// Whether the change counts although the nodes that are `bad` have missed it.
-    pub fn holds(&self, bad: impl Fn(&str) -> bool) -> bool {
-        self.0.iter().all(|(set, tolerance)| {
-            tolerance.allows(set.iter().map(String::as_str).filter(|node| bad(node)))
-        })
+    pub fn require_all_but(&mut self, nodes: &BTreeSet<String>) {
+        self.spared = Some(nodes.clone());
     }
 
+    /// Whether each set has enough good nodes, although those that are `bad` have missed the change.
+    pub fn holds(&self, bad: impl Fn(&str) -> bool) -> bool {
+        self.sets
+            .iter()
+            .all(|(set, tolerance)| tolerance.is_write_quorum(set, &bad))
+    }
+
+    /// Whether the change counts although these nodes have missed it.
     pub fn holds_despite(&self, failures: &Failures) -> bool {
-        failures.is_empty() || self.holds(|node| failures.contains_key(node))
+        let is_spared = |node| {
+            self.spared
+                .as_ref()
+                .is_none_or(|spared| spared.contains(node))
+        };
+        failures.is_empty()
+            || failures.keys().all(is_spared) && self.holds(|node| failures.contains_key(node))
     }
 
     /// The nodes of all its sets. Some may repeat.
     pub fn nodes(&self) -> impl Iterator<Item = &str> {
-        self.0.iter().flat_map(|(set, _)| set).map(String::as_str)
+        self.sets
+            .iter()
+            .flat_map(|(set, _)| set)
+            .map(String::as_str)
     }
 }
 

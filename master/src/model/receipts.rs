@@ -74,6 +74,15 @@ impl Receipts {
         )
     }
 
+    /// The sequence number of the commit that a row is for.
+    pub fn sequence(key: &str) -> Option<u64> {
+        key.strip_prefix(Self::ROW_PREFIX)?.parse().ok()
+    }
+
+    pub fn row_keys(&self) -> impl Iterator<Item = &str> {
+        self.rows.iter().map(|(key, _)| key.as_str())
+    }
+
     pub fn learn(&mut self, key: String, row: &[u8]) {
         let mut fields = dmuss_proto::format::Fields::new("a receipt", row);
         let mut requests = Vec::new();

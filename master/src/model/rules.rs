@@ -7,7 +7,7 @@ use dmuss_proto::tolerance::Tolerance;
 use dmuss_proto::v1::{self, Grant, NodeAddress, Phase, Section};
 use dmuss_proto::{Error, Result};
 use dmuss_scheme::{Access, Code, Part, Planner, Policy, Privacy};
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 /// The rules of one phase of one topology.
 pub struct Rules {
@@ -304,6 +304,48 @@ impl Rules {
             nodes,
             granted.chain(removed.map(|user| (user.name.clone(), Vec::new(), Vec::new()))),
         )
+    }
+}
+
+/// Whether `other`, a roster of any history, refuses someone whom `roster` does not.
+pub fn lacks_revocations(roster: &v1::Roster, other: &v1::Roster) -> bool {
+    let revoked: HashSet<_> = roster.revoked.iter().collect();
+    other.revoked.iter().any(|serial| !revoked.contains(serial))
+}
+
+/// A revocation holds in every history, so that no restore brings a stolen certificate back.
+pub fn keep_revocations(roster: &mut v1::Roster, other: &v1::Roster) {
+    let mut revoked: HashSet<_> = roster.revoked.iter().cloned().collect();
+    roster.revoked.extend(
+        other
+            .revoked
+            .iter()
+            .filter(|&serial| revoked.insert(serial.clone()))
+            .cloned(),
+    );
+}
+
+/// Users may have followed `other`, a roster of an abandoned history. Its nodes must still show them
+/// the way, and they remember what they have read there.
+pub fn keep_grants_in_mind(roster: &mut v1::Roster, other: &v1::Roster, stamp: v1::Stamp) {
+    let theirs: HashMap<_, _> = other
+        .users
+        .iter()
+        .map(|grant| (&grant.user, grant))
+        .collect();
+    for grant in &mut roster.users {
+        for node in theirs
+            .get(&grant.user)
+            .into_iter()
+            .flat_map(|theirs| &theirs.nodes)
+        {
+            if !grant.nodes.contains(node) && !grant.former_nodes.contains(node) {
+                grant.former_nodes.push(node.clone());
+            }
+        }
+    }
+    if (&roster.topology, &roster.target) != (&other.topology, &other.target) {
+        roster.narrowed = Some(stamp);
     }
 }
 

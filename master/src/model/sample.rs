@@ -1,14 +1,17 @@
 //! Small clusters for the model's tests. Their placements have real codes, and no shares.
 
+use super::health::{Health, Lack, Stock};
+use super::history::{Report, Reports};
+use super::joined::Joined;
 use super::names::{Draft, Names};
-use super::placed::Placed;
+use super::placed::{Index, Placed};
 use super::rules::Rules;
 use super::state::{State, Step};
 use dmuss_input::Topology;
 use dmuss_proto::format::PlacementId;
 use dmuss_proto::format::index::Entry;
 use dmuss_proto::format::layout::Layout;
-use dmuss_proto::format::records::{Commit, Roster};
+
 use dmuss_proto::format::signing::Signer;
 use dmuss_proto::v1::{self, Action, Change, Section, Stamp};
 use std::collections::BTreeSet;
@@ -38,19 +41,113 @@ pub fn stamp(epoch: u64, sequence: u64) -> Stamp {
 
 /// A cluster as it is founded.
 pub fn state(sketch: &str) -> Arc<State> {
-    let (signer, first) = (Signer::for_tests(), stamp(1, 1));
-    let rules = Rules::settled(topology(sketch)).unwrap();
-    let roster = Roster::sign(&signer, first, rules.roster(&Default::default(), first));
-    Arc::new(State {
-        commit: Commit::sign(&signer, first, first, Vec::new(), Vec::new()).into(),
-        roster: roster.into(),
-        rules: rules.into(),
-        placements: Vec::new(),
+    founded(sketch, 1)
+}
+
+pub fn founded(sketch: &str, epoch: u64) -> Arc<State> {
+    let (first, rules) = (stamp(epoch, 1), Rules::settled(topology(sketch)).unwrap());
+    let joined = Joined::founding(rules.roster(&Default::default(), first));
+    State::new(
+        joined.sign(first, &Signer::for_tests()),
+        rules.into(),
+        |_| None,
+    )
+    .into()
+}
+
+/// With the first commit of a later epoch.
+pub fn restarted(state: &State, epoch: u64) -> Arc<State> {
+    let first = stamp(epoch, state.commit.stamp.sequence + 1);
+    let history = Joined::new(&state.history()).sign(first, &Signer::for_tests());
+    State::new(history, state.rules.clone(), |listing| {
+        state.placed(listing.id).cloned()
     })
+    .into()
 }
 
 pub fn after(state: &State, step: &Step) -> Arc<State> {
-    state.after(step, &Signer::for_tests()).unwrap().into()
+    state
+        .after(step, &Default::default(), &Signer::for_tests())
+        .unwrap()
+        .into()
+}
+
+/// After a put.
+pub fn stored(state: &State, user: &str) -> Arc<State> {
+    after(state, &put(state, user, "a"))
+}
+
+/// After all of a user's secrets were destroyed.
+pub fn destroyed(state: &State, user: &str) -> Arc<State> {
+    let remove = state
+        .commit
+        .placements_of(user)
+        .map(|listing| listing.id)
+        .collect();
+    after(
+        state,
+        &Step {
+            remove,
+            ..Step::default()
+        },
+    )
+}
+
+/// After the first placement was rewritten.
+pub fn compacted(state: &State) -> Arc<State> {
+    let old = &state.placements[0];
+    let users = old
+        .tenants()
+        .map(|(_, user, entries)| (user, entries.to_vec()));
+    let add = Some((placed(state, users.collect()), state.rules.clone()));
+    after(
+        state,
+        &Step {
+            add,
+            remove: vec![old.id()],
+            ..Step::default()
+        },
+    )
+}
+
+/// Each of some nodes, such as "n1 n2", holds a state's commit and its shares of that.
+pub fn reports(groups: &[(&str, &State)]) -> Reports {
+    let mut reports = Reports::new();
+    for (nodes, state) in groups {
+        for node in nodes.split_whitespace() {
+            let held = state
+                .placements
+                .iter()
+                .filter(|placed| placed.layout.node(node).is_some());
+            let shares = Arc::new(held.map(|placed| placed.id()).collect());
+            reports.insert(
+                node.into(),
+                Report {
+                    history: Some(state.history()),
+                    shares,
+                },
+            );
+        }
+    }
+    reports
+}
+
+/// The `waiting` nodes have only reported, and the `admitted` ones are up to date.
+pub fn health(waiting: &[(&str, &State)], admitted: &[(&str, &State)]) -> Health {
+    let mut health = Health::default();
+    let now = health.tick();
+    for (node, report) in reports(&[waiting, admitted].concat()) {
+        health.note_report(&node, now, report, u64::MAX);
+    }
+    for node in reports(admitted).into_keys() {
+        health.note_roster(&node, stamp(1, 1));
+        health.note_stock(&node, now, Stock::default());
+    }
+    health
+}
+
+pub fn note_gone(health: &mut Health, node: &str, id: PlacementId) {
+    health.note_missed(node, id, Lack::Gone);
 }
 
 pub fn change(action: Action, user: &str, name: &str) -> Change {
@@ -116,9 +213,9 @@ pub fn placed(state: &State, users: Vec<(&str, Vec<Entry>)>) -> Arc<Placed> {
     }
     Arc::new(Placed {
         layout: Layout::encode(layout).unwrap().into(),
-        entries: users
+        indexes: users
             .into_iter()
-            .map(|(_, entries)| Some(entries))
+            .map(|(_, entries)| Index::Known(entries))
             .collect(),
     })
 }

@@ -1,17 +1,15 @@
 //! What a rewrite carries over from the placements that it replaces.
 
+use super::loss::Loss;
 use super::names::Names;
-use super::placed::Placed;
+use super::placed::{Index, Placed};
 use super::rules::Rules;
 use super::state::SecretKey;
-use dmuss_proto::format::PlacementId;
+
 use dmuss_proto::format::index::{Entry, Kind};
 use dmuss_proto::{Error, Result};
-use std::collections::{BTreeMap, HashSet, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 use std::{ops::Range, sync::Arc};
-
-/// A value, by its placement, its user's position there, and its offset.
-pub type Spot = (PlacementId, usize, u64);
 
 /// What a rewrite leaves out, beyond the versions that have expired.
 #[derive(Default)]
@@ -19,8 +17,8 @@ pub enum Omit {
     #[default]
     Nothing,
     Secret(SecretKey),
-    /// These values are marked as lost in place of being read, and unknown indexes are dropped.
-    Lost(HashSet<Spot>),
+    /// Of the one placement: its lost values are marked as that, and its lost indexes are dropped.
+    Lost(Loss),
 }
 
 /// One user's part of a rewrite.
@@ -51,9 +49,10 @@ pub fn select(
             let Some(user) = rules.user(name) else {
                 continue;
             };
-            if placed.entries[tenant].is_none() && !matches!(omit, Omit::Lost(_)) {
+            let is_given_up = matches!(omit, Omit::Lost(loss) if loss.indexes.contains(&tenant));
+            if placed.indexes[tenant] == Index::Unknown && !is_given_up {
                 return Err(Error::too_few_nodes(format!(
-                    "an index of {name} is lost; give it up with `dmuss repair --drop-lost`"
+                    "an index of {name} is unknown; bring back {name}'s nodes, or give it up with `dmuss repair --drop-lost`"
                 )));
             }
             let mut live = names.live_entries(name, entries);
@@ -61,9 +60,9 @@ pub fn select(
                 Omit::Secret((user, secret)) if user == name => {
                     live.retain(|entry| entry.name != *secret);
                 }
-                Omit::Lost(spots) => {
+                Omit::Lost(loss) => {
                     for entry in live.iter_mut().filter(|entry| entry.kind == Kind::Value) {
-                        if spots.contains(&(placed.id(), tenant, entry.offset)) {
+                        if loss.values.contains(&(tenant, entry.offset)) {
                             (entry.kind, entry.size) = (Kind::Lost, 0);
                         }
                     }
@@ -117,7 +116,10 @@ mod tests {
             carried(Omit::Secret(("alice".into(), "a".into()))),
             ["b Value, read 1", bobs]
         );
-        let lost = Omit::Lost([(state.placements[0].id(), 0, 0)].into());
-        assert_eq!(carried(lost), ["a Lost, b Value, read 1", bobs]);
+        let lost = Omit::Lost(Loss {
+            values: [(0, 0)].into(),
+            ..Loss::default()
+        });
+        assert_eq!(carried(lost), ["a Lost, b Lost, read 0", "a Lost, read 0"]);
     }
 }

@@ -1,23 +1,26 @@
 //! One commit with all that follows from it, and the step from one such state to the next.
 
-use super::placed::Placed;
+use super::history::History;
+use super::placed::{Index, Placed};
 use super::quorum::Quorum;
 use super::receipts::RequestId;
 use super::rules::Rules;
 use dmuss_input::limits::MAX_RECORD_BYTES;
 use dmuss_proto::format::PlacementId;
-use dmuss_proto::format::records::{Commit, Roster};
+use dmuss_proto::format::records::{Commit, Listing, Roster};
 use dmuss_proto::format::signing::Signer;
 use dmuss_proto::tolerance::Tolerance;
 use dmuss_proto::v1::{self, Stamp};
 use dmuss_proto::{Error, Result};
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+#[derive(Clone)]
 pub struct State {
     pub commit: Arc<Commit>,
     pub roster: Arc<Roster>,
     pub rules: Arc<Rules>,
+    /// Those of the commit whose layouts are known.
     pub placements: Vec<Arc<Placed>>,
 }
 
@@ -44,8 +47,10 @@ pub struct Step {
     pub revoke: Option<Vec<u8>>,
     /// A secret that has no entry left.
     pub forget: Option<SecretKey>,
-    /// Everything has been rewritten.
-    pub refreshed: bool,
+    /// Everything has been rewritten by this time, in seconds since 1970.
+    pub refreshed_at: Option<u64>,
+    /// What was set aside has been erased.
+    pub clear_aside: bool,
     pub space: Space,
 }
 
@@ -67,8 +72,126 @@ pub fn superseded() -> Error {
     Error::no_master("the topology changed during the write; run it again")
 }
 
+/// What can be read.
 impl State {
-    pub fn after(&self, step: &Step, signer: &Signer) -> Result<Self> {
+    /// `known` gives each placement that need not be read back from the nodes.
+    pub fn new(
+        history: History,
+        rules: Arc<Rules>,
+        known: impl FnMut(&Listing) -> Option<Arc<Placed>>,
+    ) -> Self {
+        Self {
+            placements: history.commit.placements.iter().filter_map(known).collect(),
+            commit: history.commit,
+            roster: history.roster,
+            rules,
+        }
+    }
+
+    pub fn history(&self) -> History {
+        History {
+            commit: self.commit.clone(),
+            roster: self.roster.clone(),
+        }
+    }
+
+    pub fn placed(&self, id: PlacementId) -> Option<&Arc<Placed>> {
+        self.placements.iter().find(|placed| placed.id() == id)
+    }
+
+    /// The placements whose layouts neither the catalog nor a node has given yet.
+    pub fn unread(&self) -> impl Iterator<Item = &Listing> {
+        let any = self.placements.len() < self.commit.placements.len();
+        (self.commit.placements.iter())
+            .filter(move |listing| any && self.placed(listing.id).is_none())
+    }
+
+    /// Whether a user can read a placement from the nodes that have their share of it.
+    pub fn reads(
+        &self,
+        id: PlacementId,
+        user: &str,
+        has_share: impl Fn(&str, PlacementId) -> bool,
+    ) -> bool {
+        self.placed(id)
+            .is_some_and(|placed| placed.is_readable(user, |node| has_share(node, id)))
+    }
+
+    /// As [`Self::reads`], but where the layout is not known, the shares are merely counted.
+    pub fn may_be_readable(
+        &self,
+        id: PlacementId,
+        user: &str,
+        has_share: impl Fn(&str, PlacementId) -> bool,
+    ) -> bool {
+        match self.placed(id) {
+            Some(_) => self.reads(id, user, has_share),
+            None => self.history().has_enough(user, |node| has_share(node, id)),
+        }
+    }
+
+    /// Whether a user can read each of its placements that `old` did not list.
+    pub fn is_readable(
+        &self,
+        user: &str,
+        old: &Commit,
+        has_share: impl Fn(&str, PlacementId) -> bool,
+    ) -> bool {
+        let mut newer = self
+            .commit
+            .placements_of(user)
+            .filter(|listing| !old.lists(listing.id));
+        newer.all(|listing| self.reads(listing.id, user, &has_share))
+    }
+
+    /// A user whose newest versions are unknown takes no write: should they come back, they would
+    /// hide it.
+    pub fn check_known<'a>(&self, users: impl IntoIterator<Item = &'a str>) -> Result<()> {
+        let mut unknown: BTreeSet<_> = self
+            .unread()
+            .flat_map(|listing| &listing.users)
+            .map(String::as_str)
+            .collect();
+        for placed in self
+            .placements
+            .iter()
+            .filter(|placed| placed.has(&Index::Unknown))
+        {
+            let tenants = placed
+                .tenants()
+                .filter(|tenant| placed.indexes[tenant.0] == Index::Unknown);
+            unknown.extend(tenants.map(|tenant| tenant.1));
+        }
+        match users.into_iter().find(|user| unknown.contains(user)) {
+            None => Ok(()),
+            Some(user) => Err(Error::too_few_nodes(format!(
+                "the newest versions of {user}'s secrets are unknown, so nothing was changed; bring back \
+                 {user}'s nodes with their data, or give up what is lost with `dmuss repair --drop-lost`"
+            ))),
+        }
+    }
+}
+
+/// From one state to the next.
+impl State {
+    /// With more known of a placement, if the commit still lists it.
+    pub fn with(&self, placed: &Arc<Placed>) -> Option<Self> {
+        let known = |listing: &Listing| match listing.id == placed.id() {
+            true => Some(placed.clone()),
+            false => self.placed(listing.id).cloned(),
+        };
+        self.commit
+            .lists(placed.id())
+            .then(|| Self::new(self.history(), self.rules.clone(), known))
+    }
+
+    /// `heard` is the newest commit that each node is known to have stored.
+    pub fn after(
+        &self,
+        step: &Step,
+        heard: &BTreeMap<String, Stamp>,
+        signer: &Signer,
+    ) -> Result<Self> {
         // No placement may outlive the rules of its check.
         if let Some((_, rules)) = &step.add
             && !Arc::ptr_eq(rules, &self.rules)
@@ -88,9 +211,32 @@ impl State {
         }
         let kept = (self.placements.iter()).filter(|placed| !step.remove.contains(&placed.id()));
         let placements: Vec<_> = kept.chain(step.added()).cloned().collect();
-        let listings = placements.iter().map(|placed| placed.layout.listing());
+        let mut listings = self.commit.placements.clone();
+        listings.retain(|listing| !step.remove.contains(&listing.id));
+        listings.extend(step.added().map(|placed| placed.layout.listing()));
+
+        let mut provenance = self.commit.provenance.clone();
+        provenance
+            .users
+            .extend(self.changed_by(step).map(|user| (user.into(), stamp)));
+        if step.rules.is_some() {
+            provenance.topology = Some(stamp);
+        }
+        if step.clear_aside {
+            provenance.aside.clear();
+        }
+        provenance.refreshed_at = step.refreshed_at.or(provenance.refreshed_at);
+        let heard = |(node, _): (&str, _)| Some((node.into(), *heard.get(node)?));
+        provenance.heard = roster.addresses().filter_map(heard).collect();
         let lineage = self.commit.lineage.clone();
-        let commit = Commit::sign(signer, stamp, roster.stamp(), listings.collect(), lineage);
+        let commit = Commit::sign(
+            signer,
+            stamp,
+            roster.stamp(),
+            listings,
+            lineage,
+            Some(provenance),
+        );
         if commit.signed.body.len().max(roster.signed.body.len()) > MAX_RECORD_BYTES {
             return Err(Error::bad_input(format!(
                 "the cluster's signed records would pass {MAX_RECORD_BYTES} bytes; run `dmuss compact`, or use fewer users"
@@ -104,13 +250,23 @@ impl State {
         })
     }
 
+    /// The users whose placements a step changes. Some may repeat.
+    fn changed_by<'a>(&'a self, step: &'a Step) -> impl Iterator<Item = &'a str> {
+        let removed = self
+            .commit
+            .placements
+            .iter()
+            .filter(|listing| step.remove.contains(&listing.id));
+        let removed = removed
+            .flat_map(|listing| &listing.users)
+            .map(String::as_str);
+        removed.chain(step.added().into_iter().flat_map(|placed| placed.users()))
+    }
+
     /// Who must hear of this state, which `step` made out of `old`.
     pub fn news_since(self: &Arc<Self>, old: &Self, step: &Step) -> News {
         if self.roster.stamp() == old.roster.stamp() {
-            let removed =
-                (old.placements.iter()).filter(|placed| step.remove.contains(&placed.id()));
-            let changed = removed.chain(step.added());
-            return self.news_for(changed.flat_map(|placed| placed.users()));
+            return self.news_for(old.changed_by(step));
         }
         // A node that the new roster drops must hear of it too.
         let mut news = self.news_for([]);
@@ -186,10 +342,32 @@ mod tests {
     }
 
     #[test]
+    fn only_a_user_with_an_unknown_index_is_refused() {
+        let state = sample::stored(&sample::state(APART), "alice");
+        let (layout, listing) = (&state.placements[0].layout, &state.commit.placements[0]);
+        let unread = State::new(state.history(), state.rules.clone(), |_| None);
+        let unindexed = unread
+            .with(&Placed::unindexed(layout.clone(), listing).into())
+            .unwrap();
+        for unknown in [&unread, &unindexed] {
+            assert!(
+                unknown.check_known(["alice"]).is_err() && unknown.check_known(["bob"]).is_ok()
+            );
+        }
+        assert!(
+            unindexed
+                .with(&state.placements[0])
+                .unwrap()
+                .check_known(["alice"])
+                .is_ok()
+        );
+    }
+
+    #[test]
     fn a_placement_checked_under_other_rules_is_refused() {
         let step = sample::put(&sample::state(APART), "alice", "a");
         let refusal = sample::state(APART)
-            .after(&step, &Signer::for_tests())
+            .after(&step, &BTreeMap::new(), &Signer::for_tests())
             .err();
         assert!(refusal.unwrap().to_string().contains("topology changed"));
     }

@@ -2,7 +2,9 @@
 
 use super::health::{Health, NodeHealth};
 use super::names::Names;
+use super::placed::Index;
 use super::state::State;
+use super::{choice, clock};
 use dmuss_proto::v1::{Phase, UserStatus};
 use std::collections::{HashMap, HashSet};
 
@@ -59,8 +61,9 @@ impl Summary {
         let unindexed = state
             .placements
             .iter()
-            .filter(|placed| placed.entries.contains(&None));
+            .filter(|placed| placed.has(&Index::Unknown));
         let mut degraded: HashSet<_> = unindexed.map(|placed| placed.id()).collect();
+        degraded.extend(state.unread().map(|listing| listing.id));
         let mut nodes = Vec::new();
         for (name, address) in state.roster.addresses() {
             let held = state
@@ -81,7 +84,7 @@ impl Summary {
         let lost = degraded.iter().filter_map(|id| health.lost.get(id));
         Self {
             nodes,
-            placements: state.placements.len() as u64,
+            placements: state.commit.placements.len() as u64,
             degraded_placements: degraded.len() as u64,
             lost: lost.flatten().cloned().collect(),
             applying: state.rules.phase != Phase::Settled,
@@ -97,6 +100,77 @@ impl Summary {
             && !self.applying
             && self.nodes.iter().all(|node| node.health.down.is_none())
     }
+}
+
+/// One line for each host whose clock is off.
+pub fn clock_warnings(state: &State, health: &Health) -> Vec<String> {
+    let correction = health.clock_correction().unwrap_or(0);
+    let node = |(name, _): (&str, _)| {
+        clock::warning(
+            &format_args!("node {name}"),
+            health.get(name)?.clock_offset?,
+            correction,
+        )
+    };
+    let master = clock::warning(&"the master", 0, correction);
+    master
+        .into_iter()
+        .chain(state.roster.addresses().filter_map(node))
+        .collect()
+}
+
+/// What each side holds, if there is more than one history.
+pub fn history_warnings(state: &State, health: &Health) -> Vec<String> {
+    let histories = choice::histories(state, health);
+    let advice = match choice::is_disputed(state, health) {
+        true => {
+            "the nodes hold histories that disagree, and nothing of them is erased; `dmuss keep-history ID` chooses one"
+        }
+        false => {
+            "a history was set aside; `dmuss keep-history ID` brings it back, and `dmuss repair --erase-unknown` erases it"
+        }
+    };
+    let sides = histories.iter().map(|side| {
+        let place = match &side.nodes[..] {
+            [] if side.id != choice::CURRENT => "is set aside".into(),
+            [] => "is on no node that answers".into(),
+            nodes => format!("is on {}", nodes.join(", ")),
+        };
+        let users = if side.users.is_empty() {
+            "any user".into()
+        } else {
+            side.users.join(", ")
+        };
+        format!(
+            "history {} {place}, and has {} placements for {users}",
+            side.id, side.placements
+        )
+    });
+    (!histories.is_empty())
+        .then(|| advice.into())
+        .into_iter()
+        .chain(sides)
+        .collect()
+}
+
+/// A warning if placements were made without nodes that are still down.
+pub fn thin_warning(state: &State, health: &Health) -> Option<String> {
+    let missed = |node: &&str| {
+        health.is_down(node)
+            && state
+                .placements
+                .iter()
+                .any(|placed| health.lacks_wholly(node, placed.id()))
+    };
+    let nodes: Vec<_> = state
+        .roster
+        .addresses()
+        .map(|(node, _)| node)
+        .filter(missed)
+        .collect();
+    (!nodes.is_empty()).then(|| {
+        format!("what was rewritten has no share on {}, and survives fewer lost disks until that is repaired", nodes.join(", "))
+    })
 }
 
 /// One line for each node that keeps shares which the master does not know.

@@ -3,6 +3,7 @@
 use crate::claims::Claims;
 use crate::fleet::{Fleet, Probe};
 use crate::ledger::Ledger;
+use crate::model::compaction::Gaps;
 use crate::model::fault::{self, Failures};
 use crate::model::quorum::Quorum;
 use crate::model::rules::Rules;
@@ -23,6 +24,8 @@ pub struct Order<'a> {
     /// Positions in the planner, in rising order.
     pub users: &'a [usize],
     pub space: Space,
+    /// The only nodes that may miss their shares, if not all that the policy tolerates.
+    pub gaps: Option<&'a Gaps>,
     /// Of the calls that caused it, for the nodes' audit logs.
     pub request_ids: &'a str,
 }
@@ -77,9 +80,7 @@ impl Placer {
                 self.fleet.links(failures.keys()),
                 self.fleet.term.timing.recheck(),
             );
-            self.fleet
-                .probe_these(&links, Probe::default(), patience)
-                .await;
+            self.fleet.probe_these(&links, Probe::new(patience)).await;
             failures = known();
         }
         check(quorum, &failures).map(|()| failures)

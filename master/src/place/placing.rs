@@ -7,8 +7,9 @@ use super::sink::Sink;
 use crate::claims::Staging;
 use crate::fleet::quorum::gather;
 use crate::model::compaction::Coding;
-use crate::model::fault::Failures;
-use crate::model::placed::{self, Placed};
+use crate::model::fault::{Failures, Fault};
+use crate::model::health::Lack;
+use crate::model::placed::{self, Index, Placed};
 use crate::model::quorum::Quorum;
 use crate::model::rules::Rules;
 use crate::model::state::{Space, superseded};
@@ -62,6 +63,7 @@ struct Share {
     bytes: u64,
     /// `None` once the node has dropped out.
     sink: Option<Sink>,
+    was_sent: bool,
 }
 
 /// A placement being written. Dropping it abandons the shares.
@@ -90,6 +92,7 @@ impl Placing {
             rules,
             users,
             space,
+            gaps,
             request_ids,
         } = order;
         let id = PlacementId::fresh(placer.ledger.term.epoch);
@@ -111,7 +114,10 @@ impl Placing {
                 payload_offset: 0,
             }
         };
-        let quorum = rules.quorum(users.iter().copied());
+        let mut quorum = rules.quorum(users.iter().copied());
+        if let Some(gaps) = gaps {
+            quorum.require_all_but(gaps);
+        }
         Ok(Self {
             failures: placer.absentees(&quorum).await?,
             quorum,
@@ -256,6 +262,7 @@ impl Placing {
                 self.shares.push(Share {
                     node,
                     bytes: 0,
+                    was_sent: sink.is_some(),
                     sink,
                 });
                 self.shares.len() - 1
@@ -326,10 +333,9 @@ impl Placing {
         let Some(sink) = &mut self.shares[index].sink else {
             return Ok(());
         };
-        let can_do_without = self
-            .quorum
-            .holds(|node| node == name || self.failures.contains_key(node));
-        let flushed = match can_do_without {
+        let mut without = self.failures.clone();
+        without.insert(name.clone(), Fault::timeout());
+        let flushed = match self.quorum.holds_despite(&without) {
             true => sink.flush_at_pace(timing.spare_share()).await,
             false => sink.flush(timing.stall).await,
         };
@@ -371,9 +377,27 @@ impl Placing {
         fresh.retain(|node, _| !known_before.contains_key(node));
         fleet.health(|health| health.note_failures(&fresh));
         check(&self.quorum, &self.failures)?;
+        fleet.health(|health| {
+            for (node, share) in layout
+                .nodes
+                .iter()
+                .zip(&self.shares)
+                .filter(|(node, _)| self.failures.contains_key(*node))
+            {
+                health.note_missed(
+                    node,
+                    layout.id,
+                    if share.was_sent {
+                        Lack::Gone
+                    } else {
+                        Lack::NeverSent
+                    },
+                );
+            }
+        });
         let placed = Placed {
             layout: layout.into(),
-            entries: entries.into_iter().map(Some).collect(),
+            indexes: entries.into_iter().map(Index::Known).collect(),
         };
         Ok(Staged {
             placed: placed.into(),

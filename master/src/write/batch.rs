@@ -76,8 +76,11 @@ impl Batch {
     /// Checks the batch against the secrets and the caller's rights as they stand now, which may be
     /// long after it arrived, and gives its entries.
     pub fn accept(&self, turn: &Turn, draft: &mut Draft) -> Result<Vec<Entry>, Refusal> {
-        let rules = turn.ledger.state().rules.clone();
+        let (state, rules) = (turn.ledger.state(), turn.ledger.state().rules.clone());
         self.authorize(&rules).map_err(Refusal::Passing)?;
+        state
+            .check_known(self.changes.user_names())
+            .map_err(Refusal::Passing)?;
         turn.receipts
             .check_not_refused(&self.id)
             .map_err(Refusal::Lasting)?;
@@ -87,7 +90,7 @@ impl Batch {
         }
         let (keep, time) = (
             rules.target.keep_versions.into(),
-            dmuss_proto::timing::now().as_nanos() as u64,
+            turn.ledger.term.now().as_nanos() as u64,
         );
         let accepted = turn
             .ledger

@@ -188,6 +188,7 @@ impl SmallWrites {
         }
         let (users, (entries, values)): (Vec<_>, (Vec<_>, _)) = group.by_user.into_iter().unzip();
         let order = Order {
+            gaps: None,
             rules,
             users: &users,
             space,

@@ -42,6 +42,7 @@ pub async fn upload(
     let place_of = |owner: &usize| users.partition_point(|user| user < owner);
 
     let order = Order {
+        gaps: None,
         rules,
         users,
         space: Space::Free,

@@ -1,7 +1,11 @@
 //! Everything that is signed or stored. `docs/formats.md` gives the byte layouts.
 
+pub mod claim;
+mod descent;
 pub mod index;
 pub mod layout;
+mod listing;
+pub mod provenance;
 pub mod records;
 pub mod share;
 pub mod signing;

@@ -1,7 +1,10 @@
 //! Commits and rosters. A value of these types has had its signature checked.
 
+pub use super::listing::Listing;
+
+use super::provenance::Provenance;
 use super::signing::{Kind, Signer, Verifier};
-use super::{Digest, PlacementId, check_version};
+use super::{PlacementId, check_version};
 use crate::tolerance::Tolerance;
 use crate::v1::{self, Grant, Signed, Stamp};
 use crate::{Error, Result};
@@ -29,7 +32,7 @@ impl fmt::Display for Stamp {
     }
 }
 
-fn seal(signer: &Signer, kind: Kind, body: &impl Message) -> Signed {
+pub(super) fn seal(signer: &Signer, kind: Kind, body: &impl Message) -> Signed {
     let body = body.encode_to_vec();
     Signed {
         signature: signer.sign(kind, &body).into(),
@@ -38,7 +41,7 @@ fn seal(signer: &Signer, kind: Kind, body: &impl Message) -> Signed {
 }
 
 /// Also returns a copy of `signed` that does not keep a whole network buffer alive.
-fn open<M: Message + Default>(
+pub(super) fn open<M: Message + Default>(
     verifier: &Verifier,
     kind: Kind,
     signed: &Signed,
@@ -55,7 +58,7 @@ fn open<M: Message + Default>(
     ))
 }
 
-fn check_cluster(verifier: &Verifier, cluster: &str) -> Result<()> {
+pub(super) fn check_cluster(verifier: &Verifier, cluster: &str) -> Result<()> {
     if cluster == verifier.cluster {
         return Ok(());
     }
@@ -72,13 +75,9 @@ pub struct Commit {
     pub roster: Stamp,
     pub placements: Vec<Listing>,
     pub lineage: Vec<Stamp>,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Listing {
-    pub id: PlacementId,
-    pub layout_digest: Digest,
-    pub users: Vec<String>,
+    pub provenance: Provenance,
+    /// False if the first release signed it. Its provenance is then inferred from its stamps.
+    pub states_provenance: bool,
 }
 
 impl Commit {
@@ -88,50 +87,59 @@ impl Commit {
         roster: Stamp,
         placements: Vec<Listing>,
         lineage: Vec<Stamp>,
+        provenance: Option<Provenance>,
     ) -> Self {
-        let listings = placements.iter().map(|listing| v1::Listing {
-            id: listing.id.to_bytes(),
-            layout_digest: listing.layout_digest.to_vec().into(),
-            users: listing.users.clone(),
-        });
         let body = v1::Commit {
             format: COMMIT_FORMAT,
             cluster: signer.cluster.clone(),
             stamp: Some(stamp),
             roster: Some(roster),
-            placements: listings.collect(),
-            lineage: lineage.clone(),
-        };
-        Self {
-            signed: seal(signer, Kind::Commit, &body),
-            stamp,
-            roster,
-            placements,
+            placements: Listing::encode_all(&placements),
             lineage,
-        }
+            provenance: provenance.as_ref().map(Provenance::encode),
+        };
+        Self::new(
+            seal(signer, Kind::Commit, &body),
+            body,
+            placements,
+            provenance,
+        )
     }
 
     pub fn verify(verifier: &Verifier, signed: &Signed) -> Result<Self> {
-        let (body, signed): (v1::Commit, _) = open(verifier, Kind::Commit, signed)?;
+        let (mut body, signed): (v1::Commit, _) = open(verifier, Kind::Commit, signed)?;
         check_version(&"a commit record", body.format, COMMIT_FORMAT)?;
         check_cluster(verifier, &body.cluster)?;
-        let listings = body.placements.into_iter().map(|listing| {
-            let layout_digest = listing.layout_digest[..].try_into().ok()?;
-            Some(Listing {
-                id: PlacementId::parse(&listing.id).ok()?,
-                layout_digest,
-                users: listing.users,
-            })
-        });
-        Ok(Self {
+        let damaged = || Error::format("a commit is damaged");
+        let placements =
+            Listing::decode_all(std::mem::take(&mut body.placements)).ok_or_else(damaged)?;
+        let provenance = body
+            .provenance
+            .take()
+            .map(|stated| Provenance::decode(stated).ok_or_else(damaged));
+        Ok(Self::new(signed, body, placements, provenance.transpose()?))
+    }
+
+    fn new(
+        signed: Signed,
+        body: v1::Commit,
+        placements: Vec<Listing>,
+        provenance: Option<Provenance>,
+    ) -> Self {
+        let (stamp, roster) = (
+            body.stamp.unwrap_or_default(),
+            body.roster.unwrap_or_default(),
+        );
+        Self {
             signed,
-            stamp: body.stamp.unwrap_or_default(),
-            roster: body.roster.unwrap_or_default(),
-            placements: listings
-                .collect::<Option<_>>()
-                .ok_or_else(|| Error::format("a commit is damaged"))?,
+            stamp,
+            roster,
+            placements,
+            states_provenance: provenance.is_some(),
+            provenance: provenance
+                .unwrap_or_else(|| Provenance::inferred(stamp, roster, &body.lineage)),
             lineage: body.lineage,
-        })
+        }
     }
 
     pub fn lists(&self, id: PlacementId) -> bool {
@@ -141,13 +149,7 @@ impl Commit {
     pub fn placements_of<'a>(&'a self, user: &'a str) -> impl Iterator<Item = &'a Listing> {
         self.placements
             .iter()
-            .filter(move |listing| listing.users.iter().any(|name| name == user))
-    }
-
-    /// Whether the master that signed this commit had seen the commit `earlier`.
-    pub fn descends_from(&self, earlier: Stamp) -> bool {
-        let mut ends = self.lineage.iter().chain([&self.stamp]);
-        ends.any(|end| end.epoch == earlier.epoch && end.sequence >= earlier.sequence)
+            .filter(move |listing| listing.has(user))
     }
 }
 
@@ -230,7 +232,7 @@ mod tests {
     #[test]
     fn a_record_is_refused_if_altered_or_taken_for_another_kind() {
         let signer = Signer::for_tests();
-        let commit = Commit::sign(&signer, stamp(5, 9), stamp(5, 1), vec![], vec![]);
+        let commit = Commit::sign(&signer, stamp(5, 9), stamp(5, 1), vec![], vec![], None);
         assert_eq!(
             Commit::verify(&signer.verifier(), &commit.signed)
                 .unwrap()
@@ -272,6 +274,7 @@ mod tests {
             stamp(3, 1),
             vec![],
             vec![stamp(3, 20)],
+            None,
         );
         assert!(commit.descends_from(stamp(3, 20)) && commit.descends_from(stamp(9, 25)));
         assert!(!commit.descends_from(stamp(3, 21)) && !commit.descends_from(stamp(4, 1)));

@@ -14,6 +14,7 @@ pub enum Kind {
     Roster,
     Share,
     Catalog,
+    Claim,
 }
 
 impl Kind {
@@ -22,6 +23,7 @@ impl Kind {
             Self::Commit => "commit",
             Self::Roster => "roster",
             Self::Share => "share",
+            Self::Claim => "claim",
             Self::Catalog => "catalog row",
         }
     }

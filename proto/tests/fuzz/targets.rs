@@ -106,6 +106,7 @@ fn records(bytes: &[u8]) {
             commit.roster,
             commit.placements.clone(),
             commit.lineage,
+            Some(commit.provenance),
         );
         assert_eq!(
             Commit::verify(&SIGNER.verifier(), &again.signed)

@@ -1,0 +1,232 @@
+//! Whether a node may be given the master's commit, which overwrites its own and lets its old
+//! shares be erased. One that may not is *held*: it counts as down, and nothing on it changes.
+
+use super::adoption::Trust;
+use super::health::{Health, Hold};
+use super::history::{History, Scope, Verdict};
+use super::rules;
+use super::state::State;
+use dmuss_proto::format::PlacementId;
+use dmuss_proto::v1::Stamp;
+use std::collections::BTreeSet;
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Decision {
+    Admit,
+    Hold(Hold),
+    /// It knows something that this epoch began without. A new one takes that in.
+    TakeOverAgain,
+}
+
+pub struct Admission<'a> {
+    pub state: &'a State,
+    /// It has the node's report.
+    pub health: &'a Health,
+    pub trust: Trust,
+    pub node: &'a str,
+    /// The newest commit that the node was known to have stored when it was asked.
+    pub heard: Option<Stamp>,
+}
+
+impl Admission<'_> {
+    pub fn decide(&self) -> Decision {
+        let ours = self.state.history();
+        if let Some(theirs) = self.health.history_of(self.node) {
+            match ours.judge(theirs, &self.health.reports()) {
+                Verdict::Adopt(_) => return Decision::TakeOverAgain,
+                _ if rules::lacks_revocations(&ours.roster, &theirs.roster) => {
+                    return Decision::TakeOverAgain;
+                }
+                Verdict::Dispute { contested, .. } => {
+                    return Decision::Hold(Hold::Rival(contested));
+                }
+                Verdict::Covered => {}
+            }
+            if let Some(scope) = self.rolled_back(&ours, theirs) {
+                return Decision::Hold(Hold::Older(scope));
+            }
+        }
+        match self.unsure_user(&ours) {
+            Some(user) => Decision::Hold(Hold::Unsure(user.into())),
+            None => Decision::Admit,
+        }
+    }
+
+    /// One node with an old copy of its folder is a fault like any other. But if most of a user's
+    /// nodes are old, they may have been restored on purpose, and may hold the only readable copy.
+    fn rolled_back(&self, ours: &History, theirs: &History) -> Option<Scope> {
+        let has_gone_back = self
+            .heard
+            .is_some_and(|heard| !theirs.commit.descends_from(heard));
+        let is_here = |user: &str| {
+            [ours, theirs]
+                .iter()
+                .any(|side| side.nodes_of(user).iter().any(|node| node == self.node))
+        };
+        let mut users: BTreeSet<_> = ours.commit.differing_users(&theirs.commit);
+        users.retain(|user| {
+            is_here(user)
+                && match has_gone_back {
+                    true => !self.is_confirmed(user, ours, theirs),
+                    false => self.only_the_old_is_readable(user, ours, theirs),
+                }
+        });
+        match users.is_empty() {
+            true => None,
+            false if ours.has_topology_of(theirs) => Some(Scope::Users(users)),
+            false => Some(Scope::Whole),
+        }
+    }
+
+    /// Whether nodes asked since this one was found to be old show the user's present state intact.
+    fn is_confirmed(&self, user: &str, ours: &History, theirs: &History) -> bool {
+        let report = |node: &str| self.health.report_since(node, self.node);
+        let agrees = |node: &&str| {
+            let history = report(node).and_then(|report| report.history.as_ref());
+            history.is_some_and(|history| {
+                let same = || {
+                    ours.beyond(history, user)
+                        .chain(history.beyond(ours, user))
+                        .next()
+                        .is_none()
+                };
+                self.health.is_admitted(node) || same()
+            })
+        };
+        let side = if ours.roster.grant(user).is_some() {
+            ours
+        } else {
+            theirs
+        };
+        let witnesses = side.nodes_of(user).iter().map(String::as_str);
+        let has_share = |node: &str, id| {
+            report(node).is_some_and(|report| {
+                report.shares.contains(&id) || self.health.has_share(node, id)
+            })
+        };
+        !side
+            .roster
+            .tolerance()
+            .allows(witnesses.filter(|node| *node != self.node).filter(agrees))
+            && self.state.is_readable(user, &theirs.commit, has_share)
+    }
+
+    /// The master learns late what a node has stored, so a restore may look like a missed commit.
+    fn only_the_old_is_readable(&self, user: &str, ours: &History, theirs: &History) -> bool {
+        let holds =
+            |node: &str, id: PlacementId| Some(self.health.report(node)?.shares.contains(&id));
+        let is_whole = |id| theirs.has_enough(user, |node| holds(node, id) == Some(true));
+        let may_hold =
+            |node: &str, id| holds(node, id) != Some(false) || self.health.has_share(node, id);
+        (theirs.beyond(ours, user)).any(|id| !ours.commit.provenance.is_aside(id) && is_whole(id))
+            && !(ours.beyond(theirs, user)).all(|id| self.state.may_be_readable(id, user, may_hold))
+    }
+
+    /// A reader follows the highest stamp. If the master's commit reached this node while others
+    /// hide a newer write, their return would make that reader stale.
+    fn unsure_user<'a>(&self, ours: &'a History) -> Option<&'a str> {
+        let answered = |node: &str| {
+            self.health
+                .get(node)
+                .is_some_and(|node| node.came_with_history.is_some())
+        };
+        let has_history = |node: &str| {
+            self.health
+                .get(node)
+                .is_some_and(|node| node.came_with_history == Some(true))
+        };
+        let mut grants = ours
+            .roster
+            .users
+            .iter()
+            .filter(|_| self.trust == Trust::NodesOnly);
+        let unsure = grants.find(|grant| {
+            grant.nodes.iter().any(|node| node == self.node)
+                && !ours.is_sure_without_catalog(&grant.user, answered, has_history)
+        });
+        unsure.map(|grant| grant.user.as_str())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::sample::{self, APART};
+    use super::*;
+
+    /// The decision on n1, when the `old` nodes hold one state and the `new` ones the master's.
+    fn decide(old: (&str, &State), new: (&str, &State), heard: &State, trust: Trust) -> Decision {
+        let health = sample::health(&[old], &[new]);
+        let heard = Some(heard.commit.stamp);
+        Admission {
+            state: new.1,
+            health: &health,
+            trust,
+            node: "n1",
+            heard,
+        }
+        .decide()
+    }
+
+    fn older() -> Decision {
+        Decision::Hold(Hold::Older(Scope::Users(["alice".into()].into())))
+    }
+
+    #[test]
+    fn a_restored_node_goes_forward_only_as_a_minority_that_the_others_confirm() {
+        let backup = sample::stored(&sample::state(APART), "alice");
+        for now in [
+            sample::destroyed(&backup, "alice"),
+            sample::compacted(&backup),
+        ] {
+            for (old, new, expected) in [
+                ("n1", "n2 n3 n4", Decision::Admit),
+                ("n1", "n2", older()),
+                ("n1 n2 n3", "n4", older()),
+                ("n1 n2 n3 n4", "n8", older()),
+            ] {
+                assert_eq!(
+                    decide((old, &backup), (new, &now), &now, Trust::Catalog),
+                    expected,
+                    "{old}, {new}"
+                );
+            }
+        }
+    }
+
+    #[test]
+    fn a_node_that_only_missed_commits_goes_forward_unless_it_holds_the_only_copy() {
+        let before = sample::stored(&sample::state(APART), "alice");
+        let now = sample::compacted(&before);
+        let decide = |old, new| decide((old, &before), (new, &now), &before, Trust::Catalog);
+        assert_eq!(decide("n1", "n8"), Decision::Admit);
+        assert_eq!(decide("n1 n2 n3", "n4"), older());
+    }
+
+    #[test]
+    fn without_its_catalog_the_master_leaves_an_unsure_users_nodes_alone() {
+        let before = sample::state(APART);
+        let now = sample::restarted(&before, 2);
+        let decide = |old, trust| decide((old, &before), ("n8", &now), &before, trust);
+        assert_eq!(
+            decide("n1", Trust::NodesOnly),
+            Decision::Hold(Hold::Unsure("alice".into()))
+        );
+        assert_eq!(decide("n1 n2", Trust::NodesOnly), Decision::Admit);
+        assert_eq!(decide("n1", Trust::Catalog), Decision::Admit);
+    }
+
+    #[test]
+    fn a_late_node_cannot_undo_a_restore_by_itself() {
+        let backup = sample::stored(&sample::state(APART), "alice");
+        let (accident, restored) = (
+            sample::destroyed(&backup, "alice"),
+            sample::restarted(&backup, 2),
+        );
+        let decide = |old, new| decide((old, &accident), (new, &restored), &backup, Trust::Catalog);
+        assert!(matches!(
+            decide("n1", "n2 n3 n4"),
+            Decision::Hold(Hold::Rival(_))
+        ));
+        assert_eq!(decide("n1 n2 n3", "n4"), Decision::TakeOverAgain);
+    }
+}

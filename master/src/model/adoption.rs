@@ -1,0 +1,370 @@
+//! Which history a new master adopts, and when it has heard enough to begin.
+
+use super::history::{History, Reports, Scope, Verdict};
+use super::joined::Joined;
+use dmuss_proto::format::signing::Signer;
+use dmuss_proto::tolerance::Tolerance;
+use dmuss_proto::v1::{self, Stamp};
+use std::collections::BTreeMap;
+
+/// All that a new master has to go by. The nodes were fenced before they reported.
+pub struct Evidence<'a> {
+    pub catalog: Option<&'a History>,
+    /// The copy in the master's identity folder. It is written seldom, and so is never adopted.
+    pub last_known: Option<&'a History>,
+    pub reports: &'a Reports,
+    /// When the refresh schedule begins, if no commit says so, in seconds since 1970.
+    pub refreshed_at: u64,
+}
+
+/// Whether the master knows that it has missed no commit.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Trust {
+    /// No node contradicts its catalog.
+    Catalog,
+    /// The catalog was lost or behind, so only a user's own nodes can tell.
+    NodesOnly,
+}
+
+pub struct Adopted {
+    /// With the first commit of the new epoch.
+    pub history: History,
+    pub trust: Trust,
+    /// The catalog's receipts hold up to this sequence number. Later ones are for undone writes.
+    pub receipts_until: u64,
+}
+
+/// Why a cluster that shows no history is not founded.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Unfounded {
+    /// Nodes that are silent may hold one.
+    TooFewNodes,
+    /// The master remembers that it held secrets.
+    Vanished,
+}
+
+/// How many of the users a master can vouch for.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Coverage {
+    None,
+    Some,
+    All,
+}
+
+/// The clock keeps an epoch from being used twice when every record of it is out of reach. If the
+/// clock is behind, `random` keeps two masters from picking the same one.
+pub fn next_epoch(highest_seen: u64, now_ms: u64, random: u8) -> u64 {
+    if now_ms > highest_seen {
+        now_ms
+    } else {
+        highest_seen + 1 + u64::from(random)
+    }
+}
+
+/// Whether a master that has had the epoch `own` must leave the cluster to a later one. Each node
+/// gives its highest epoch, and whether it has lately heard from a master.
+pub fn must_stand_by(own: Option<u64>, nodes: &[(u64, bool)]) -> bool {
+    let served = nodes
+        .iter()
+        .filter(|&&(epoch, is_served)| is_served && own.is_some_and(|own| epoch > own));
+    2 * served.count() > nodes.len()
+}
+
+impl Evidence<'_> {
+    /// The distinct histories on the nodes, the newest first.
+    fn held(&self) -> Vec<&History> {
+        let held = self
+            .reports
+            .values()
+            .filter_map(|report| report.history.as_ref());
+        let by_stamp: BTreeMap<_, _> = held
+            .map(|history| (history.commit.stamp, history))
+            .collect();
+        by_stamp.into_values().rev().collect()
+    }
+
+    /// Gives `None` if there is no history anywhere.
+    pub fn adopt(&self, epoch: u64, signer: &Signer) -> Option<Adopted> {
+        let held = self.held();
+        let catalog = self
+            .catalog
+            .filter(|catalog| !catalog.is_refuted(self.reports));
+        let support = |history: &History| {
+            let nodes = self
+                .reports
+                .values()
+                .filter_map(|report| report.history.as_ref());
+            nodes
+                .filter(|theirs| history.commit.descends_from(theirs.commit.stamp))
+                .count()
+        };
+        let best_held = || {
+            held.iter()
+                .copied()
+                .max_by_key(|history| (support(history), history.commit.stamp))
+        };
+        let mut ours = catalog.or_else(best_held)?.clone();
+        let mut joined = Joined::new(&ours);
+        let mut trust = catalog.map_or(Trust::NodesOnly, |_| Trust::Catalog);
+        let newer = |ours: &History| {
+            held.iter()
+                .find_map(|&theirs| match ours.judge(theirs, self.reports) {
+                    Verdict::Adopt(scope) => Some((theirs, scope)),
+                    _ => None,
+                })
+        };
+        while let Some((theirs, scope)) = newer(&ours) {
+            let aside = &mut joined.provenance.aside;
+            if scope == Scope::Whole && theirs.commit.descends_from(ours.commit.stamp) {
+                aside.clear();
+            }
+            let more = theirs
+                .commit
+                .provenance
+                .aside
+                .iter()
+                .filter(|more| !aside.contains(more));
+            aside.extend(more.cloned().collect::<Vec<_>>());
+            joined.take(theirs, &scope);
+            joined.absorb(theirs);
+            (ours, trust) = (
+                joined.sign(Stamp { epoch, sequence: 0 }, signer),
+                Trust::NodesOnly,
+            );
+        }
+        let covered = held
+            .iter()
+            .filter(|theirs| ours.commit.covers(&theirs.commit));
+        covered.for_each(|theirs| joined.absorb(theirs));
+
+        let receipts_until = match (catalog, self.catalog) {
+            (None, Some(refuted)) => {
+                let shared = |end: Stamp| {
+                    let known = ours.commit.ends().find(|known| known.epoch == end.epoch)?;
+                    Some(known.sequence.min(end.sequence))
+                };
+                refuted.commit.ends().filter_map(shared).max().unwrap_or(0)
+            }
+            _ => u64::MAX,
+        };
+        Some(Adopted {
+            history: self.begin(joined, epoch, signer),
+            trust,
+            receipts_until,
+        })
+    }
+
+    /// Founds the cluster with its `first` roster.
+    pub fn found(
+        &self,
+        first: &v1::Roster,
+        epoch: u64,
+        signer: &Signer,
+    ) -> Result<Adopted, Unfounded> {
+        // Empty folders look the same in a new cluster as in one whose volumes are not mounted.
+        if self
+            .last_known
+            .is_some_and(|known| !known.commit.placements.is_empty())
+        {
+            return Err(Unfounded::Vanished);
+        }
+        let tolerance = Tolerance::new(first.down_nodes as usize);
+        for grant in &first.users {
+            let nodes = grant.nodes.iter().map(String::as_str);
+            if !tolerance.allows(nodes.filter(|node| !self.reports.contains_key(*node))) {
+                return Err(Unfounded::TooFewNodes);
+            }
+        }
+        Ok(Adopted {
+            history: self.begin(Joined::founding(first.clone()), epoch, signer),
+            trust: Trust::Catalog,
+            receipts_until: 0,
+        })
+    }
+
+    fn begin(&self, mut joined: Joined, epoch: u64, signer: &Signer) -> History {
+        let sequence = joined.last_sequence() + 1;
+        let stamp = Stamp { epoch, sequence };
+        for other in self
+            .held()
+            .into_iter()
+            .chain(self.catalog)
+            .chain(self.last_known)
+        {
+            joined.remember(&other.roster, stamp);
+        }
+        joined
+            .provenance
+            .refreshed_at
+            .get_or_insert(self.refreshed_at);
+        joined.sign(stamp, signer)
+    }
+
+    /// For how many users enough nodes have answered. One user's outage does not keep the master
+    /// from the others: that user's nodes are [held](super::admission) until it is over.
+    pub fn coverage(&self, adopted: &Adopted) -> Coverage {
+        let (history, answered) = (&adopted.history, |node: &str| {
+            self.reports.contains_key(node)
+        });
+        let is_sure = |user: &str| match adopted.trust {
+            Trust::Catalog => history.is_sure_of(user, answered),
+            Trust::NodesOnly => {
+                let has_history = |node: &str| {
+                    self.reports
+                        .get(node)
+                        .is_some_and(|report| report.history.is_some())
+                };
+                history.is_sure_without_catalog(user, answered, has_history)
+            }
+        };
+        let users = &history.roster.users;
+        match users.iter().filter(|grant| is_sure(&grant.user)).count() {
+            count if count == users.len() => Coverage::All,
+            0 => Coverage::None,
+            _ => Coverage::Some,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::sample::{self, APART, reports};
+    use super::*;
+
+    fn adopt(catalog: Option<&History>, reports: &Reports) -> Adopted {
+        let evidence = Evidence {
+            catalog,
+            last_known: None,
+            reports,
+            refreshed_at: 0,
+        };
+        evidence.adopt(99, &Signer::for_tests()).unwrap()
+    }
+
+    fn users(adopted: &Adopted) -> Vec<String> {
+        let placements = &adopted.history.commit.placements;
+        let mut users: Vec<_> = placements
+            .iter()
+            .flat_map(|listing| listing.users.clone())
+            .collect();
+        users.sort();
+        users
+    }
+
+    #[test]
+    fn an_empty_history_never_wins_over_one_with_data() {
+        let real = sample::stored(&sample::state(APART), "alice");
+        let mistaken = sample::founded(APART, 50);
+        let found = reports(&[("n1", &real), ("n2 n3 n4 n5 n6 n7 n8", &mistaken)]);
+        for catalog in [None, Some(&mistaken.history())] {
+            let adopted = adopt(catalog, &found);
+            assert_eq!(users(&adopted), ["alice"]);
+            assert!(adopted.history.commit.covers(&mistaken.commit));
+        }
+    }
+
+    #[test]
+    fn changes_for_different_users_are_joined_and_for_the_same_user_are_not() {
+        let base = sample::state(APART);
+        let away = sample::stored(&base, "alice");
+        for (written, expected, is_covered) in [
+            ("bob", &["alice", "bob"][..], true),
+            ("alice", &["alice"], false),
+        ] {
+            let ours = sample::stored(&sample::restarted(&base, 2), written);
+            let found = reports(&[("n1 n2 n3", &away), ("n4 n5 n6 n7 n8", &ours)]);
+            let adopted = adopt(Some(&ours.history()), &found);
+            assert_eq!(users(&adopted), expected);
+            assert!(adopted.history.commit.lists(ours.placements[0].id()));
+            assert_eq!(adopted.history.commit.covers(&away.commit), is_covered);
+        }
+    }
+
+    #[test]
+    fn a_change_that_a_later_master_did_not_find_is_dropped_with_its_receipts() {
+        let base = sample::state(APART);
+        let unheard = sample::stored(&base, "alice").history();
+        let all = "n1 n2 n3 n4 n5 n6 n7 n8";
+        let later = adopt(
+            Some(&unheard),
+            &reports(&[(all, &sample::restarted(&base, 2))]),
+        );
+        assert_eq!((users(&later).len(), later.receipts_until), (0, 1));
+        let after_a_crash = adopt(Some(&unheard), &reports(&[(all, &base)]));
+        assert_eq!(
+            (users(&after_a_crash).len(), after_a_crash.receipts_until),
+            (1, u64::MAX)
+        );
+    }
+
+    #[test]
+    fn a_cluster_is_founded_only_if_nothing_speaks_against_it() {
+        let (state, signer) = (sample::state(APART), Signer::for_tests());
+        let (empty, used) = (state.history(), sample::stored(&state, "bob").history());
+        for (nodes, last_known, expected) in [
+            ("n1 n2 n3 n5 n6 n7", None, None),
+            ("n1 n2 n3 n5 n6 n7", Some(&empty), None),
+            ("n1 n2 n3 n4 n5 n6", None, Some(Unfounded::TooFewNodes)),
+            (
+                "n1 n2 n3 n4 n5 n6 n7 n8",
+                Some(&used),
+                Some(Unfounded::Vanished),
+            ),
+        ] {
+            let reports = &nodes
+                .split(' ')
+                .map(|node| (node.into(), Default::default()))
+                .collect();
+            let evidence = Evidence {
+                catalog: None,
+                last_known,
+                reports,
+                refreshed_at: 0,
+            };
+            assert_eq!(
+                evidence.found(&state.roster, 9, &signer).err(),
+                expected,
+                "{nodes}"
+            );
+        }
+    }
+
+    #[test]
+    fn one_users_outage_does_not_keep_the_master_from_the_others() {
+        let state = sample::state(&format!("{APART}; down_nodes = 2"));
+        for (nodes, expected) in [
+            ("n1 n2 n5 n6", Coverage::All),
+            ("n1 n5 n6", Coverage::Some),
+            ("n1 n5", Coverage::None),
+        ] {
+            let reports = &reports(&[(nodes, &state)]);
+            let evidence = Evidence {
+                catalog: None,
+                last_known: None,
+                reports,
+                refreshed_at: 0,
+            };
+            assert_eq!(
+                evidence.coverage(&adopt(None, reports)),
+                expected,
+                "{nodes}"
+            );
+        }
+    }
+
+    #[test]
+    fn a_deposed_master_waits_while_most_nodes_hear_from_its_successor() {
+        let (served, idle) = ((7, true), (7, false));
+        assert!(must_stand_by(Some(5), &[served, served, idle]));
+        assert!(!must_stand_by(Some(5), &[served, idle, idle]));
+        assert!(
+            !must_stand_by(Some(7), &[served; 3]),
+            "it was itself the last"
+        );
+        assert!(
+            !must_stand_by(None, &[served; 3]),
+            "the one started last takes over"
+        );
+        assert_eq!([next_epoch(5, 9, 3), next_epoch(9, 5, 3)], [9, 13]);
+    }
+}

@@ -1,0 +1,184 @@
+//! Putting one history together out of the parts of several.
+
+use super::history::{History, Scope};
+use super::rules;
+use dmuss_input::limits::{MAX_LINEAGE, MIN_LINEAGE};
+use dmuss_proto::format::provenance::{Aside, Provenance};
+use dmuss_proto::format::records::{Commit, Listing, Roster};
+use dmuss_proto::format::signing::Signer;
+use dmuss_proto::v1::{self, Stamp};
+use std::collections::BTreeMap;
+
+#[derive(Default)]
+pub struct Joined {
+    roster: v1::Roster,
+    placements: Vec<Listing>,
+    pub provenance: Provenance,
+    /// For each epoch, the last commit that is known.
+    ends: BTreeMap<u64, u64>,
+}
+
+impl Joined {
+    /// A cluster with no past.
+    pub fn founding(roster: v1::Roster) -> Self {
+        Self {
+            roster,
+            ..Self::default()
+        }
+    }
+
+    pub fn new(history: &History) -> Self {
+        let mut joined = Self::default();
+        joined.take(history, &Scope::Whole);
+        joined.absorb(history);
+        joined
+            .provenance
+            .aside
+            .clone_from(&history.commit.provenance.aside);
+        joined
+    }
+
+    pub fn last_sequence(&self) -> u64 {
+        self.ends.values().copied().max().unwrap_or(0)
+    }
+
+    /// Replaces a part by what `other` has there.
+    pub fn take(&mut self, other: &History, scope: &Scope) {
+        self.replace(&other.commit.placements, scope);
+        let (ours, theirs) = (&mut self.provenance, &other.commit.provenance);
+        match scope {
+            Scope::Users(users) => {
+                let changes = users
+                    .iter()
+                    .filter_map(|user| Some((user.clone(), theirs.changed(user)?)));
+                ours.users.extend(changes);
+            }
+            Scope::Whole => {
+                self.roster = v1::Roster::clone(&other.roster);
+                ours.users.clone_from(&theirs.users);
+                (ours.other_users, ours.topology) = (theirs.other_users, theirs.topology);
+                ours.refreshed_at = theirs.refreshed_at;
+            }
+        }
+    }
+
+    /// Gives the users in `scope` these placements in place of their own.
+    pub fn replace(&mut self, placements: &[Listing], scope: &Scope) {
+        for listing in &mut self.placements {
+            listing.users.retain(|user| !scope.has(user));
+        }
+        for taken in narrowed(placements, scope) {
+            match self
+                .placements
+                .iter_mut()
+                .find(|listing| listing.id == taken.id)
+            {
+                Some(listing) => listing.users.extend(taken.users),
+                None => self.placements.push(taken),
+            }
+        }
+        self.placements.retain(|listing| !listing.users.is_empty());
+    }
+
+    /// Declares `other` to be known. Whatever was not taken from it counts as replaced.
+    pub fn absorb(&mut self, other: &History) {
+        let stamp = other.commit.stamp;
+        if self
+            .ends
+            .get(&stamp.epoch)
+            .is_some_and(|&known| known >= stamp.sequence)
+        {
+            return;
+        }
+        for end in other.commit.ends() {
+            let known = self.ends.entry(end.epoch).or_default();
+            *known = end.sequence.max(*known);
+        }
+        for (node, &stamp) in &other.commit.provenance.heard {
+            let heard = self.provenance.heard.entry(node.clone()).or_default();
+            *heard = stamp.max(*heard);
+        }
+    }
+
+    /// Keeps the shares of what `other` has in `scope`, unless all of that is in use.
+    pub fn set_aside(&mut self, other: &History, scope: &Scope) {
+        let placements = narrowed(&other.commit.placements, scope);
+        let in_use = |theirs: &Listing| {
+            let mut ours = self.placements.iter();
+            ours.any(|ours| ours.id == theirs.id && theirs.users.iter().all(|user| ours.has(user)))
+        };
+        let stamp = other.commit.stamp;
+        if !placements.iter().all(in_use)
+            && !self
+                .provenance
+                .aside
+                .iter()
+                .any(|aside| aside.stamp == stamp)
+        {
+            let users = other.roster.users.iter().map(|grant| grant.user.clone());
+            self.provenance.aside.push(Aside {
+                stamp,
+                users: users.filter(|user| scope.has(user)).collect(),
+                placements,
+                topology: other.commit.provenance.topology,
+            });
+        }
+    }
+
+    /// Takes from a roster of any history what must outlast it, as of the commit `stamp`.
+    pub fn remember(&mut self, other: &Roster, stamp: Stamp) {
+        rules::keep_revocations(&mut self.roster, other);
+        if other.stamp() > self.roster.stamp.unwrap_or_default()
+            || !self.ends.contains_key(&other.stamp().epoch)
+        {
+            rules::keep_grants_in_mind(&mut self.roster, other, stamp);
+        }
+    }
+
+    /// The roster is signed anew, so that it is newer than any which a user may have kept.
+    pub fn sign(&self, stamp: Stamp, signer: &Signer) -> History {
+        let mut provenance = self.provenance.clone();
+        provenance
+            .heard
+            .retain(|name, _| self.roster.nodes.iter().any(|node| node.name == *name));
+        let ends = self
+            .ends
+            .iter()
+            .map(|(&epoch, &sequence)| Stamp { epoch, sequence });
+        let mut lineage: Vec<_> = ends.filter(|end| end.epoch != stamp.epoch).collect();
+        // A node that is away must find its own commit in the lineage when it returns.
+        let oldest = provenance
+            .heard
+            .values()
+            .min()
+            .map_or(u64::MAX, |heard| heard.epoch);
+        let needed = lineage.iter().filter(|end| end.epoch >= oldest).count();
+        lineage.drain(
+            ..lineage
+                .len()
+                .saturating_sub(needed.clamp(MIN_LINEAGE, MAX_LINEAGE)),
+        );
+        let commit = Commit::sign(
+            signer,
+            stamp,
+            stamp,
+            self.placements.clone(),
+            lineage,
+            Some(provenance),
+        );
+        History {
+            commit: commit.into(),
+            roster: Roster::sign(signer, stamp, self.roster.clone()).into(),
+        }
+    }
+}
+
+/// The placements of the users in `scope`, each listed for those users alone.
+fn narrowed(placements: &[Listing], scope: &Scope) -> Vec<Listing> {
+    let mut placements = placements.to_vec();
+    placements.retain_mut(|listing| {
+        listing.users.retain(|user| scope.has(user));
+        !listing.users.is_empty()
+    });
+    placements
+}

@@ -1,0 +1,113 @@
+//! What is lost of a placement. That is only what no node's return could bring back.
+
+use super::health::Health;
+use super::names::Names;
+use super::placed::Placed;
+use dmuss_proto::format::index::Entry;
+use dmuss_proto::format::{PlacementId, records::Listing};
+use dmuss_proto::v1::Section;
+use std::collections::HashSet;
+
+/// The verdict on one placement, at one moment.
+#[derive(Debug, Default)]
+pub struct Loss {
+    /// Each value's user, as a position in the layout, and its offset.
+    pub values: HashSet<(usize, u64)>,
+    /// The users whose index is lost, and with it the names of their secrets.
+    pub indexes: HashSet<usize>,
+    /// For an admin, as USER/NAME.
+    pub names: Vec<String>,
+}
+
+impl Loss {
+    pub fn add_index(&mut self, tenant: usize, user: &str) {
+        self.indexes.insert(tenant);
+        self.names.push(nameless(user));
+    }
+
+    pub fn add_value(&mut self, tenant: usize, user: &str, entry: &Entry, names: &Names) {
+        self.values.insert((tenant, entry.offset));
+        self.names.push(match names.head(user, &entry.name) {
+            Some(head) if head.version == entry.version => format!("{user}/{}", entry.name),
+            _ => format!("{user}/{} (version {})", entry.name, entry.version),
+        });
+    }
+}
+
+fn nameless(user: &str) -> String {
+    format!("{user}/* (some secrets, whose names are lost too)")
+}
+
+/// What is lost with a placement whose layout no node gives. Nothing is, while a node that may
+/// hold it is out of reach.
+pub fn of_unread(listing: &Listing, may_hold: &[&str], health: &Health) -> Vec<String> {
+    match may_hold.iter().all(|node| health.is_admitted(node)) {
+        true => listing.users.iter().map(|user| nameless(user)).collect(),
+        false => Vec::new(),
+    }
+}
+
+/// Whether a node may yet supply its share. What a node lacked before it went away says nothing
+/// of what it returns with.
+pub fn may_supply(health: &Health, node: &str, id: PlacementId) -> bool {
+    !health.is_admitted(node) || !health.lacks_wholly(node, id)
+}
+
+/// Splits a user's values into those that these nodes cannot determine, and the rest.
+pub fn undecodable(
+    placed: &Placed,
+    tenant: usize,
+    values: Vec<Entry>,
+    has_share: impl Fn(&str) -> bool,
+) -> (Vec<Entry>, Vec<Entry>) {
+    // The key is in the index.
+    if placed.layout.enciphered
+        && !placed
+            .undecodable(tenant, Section::Index, &has_share)
+            .is_empty()
+    {
+        return (values, Vec::new());
+    }
+    let holes = placed.undecodable(tenant, Section::Payload, has_share);
+    let in_hole = |entry: &Entry| {
+        holes
+            .iter()
+            .any(|hole| hole.start < entry.range().end && entry.offset < hole.end)
+    };
+    values.into_iter().partition(in_hole)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::fault::Fault;
+    use super::super::sample::{self, APART};
+    use super::*;
+
+    #[test]
+    fn nothing_is_lost_that_a_silent_node_could_bring_back() {
+        let empty = sample::state(APART);
+        let state = sample::stored(&empty, "alice");
+        let (placed, listing) = (&state.placements[0], &state.commit.placements[0]);
+        let mut health = sample::health(&[], &[("n1 n2 n3 n4", &state)]);
+        let lost = |health: &Health| {
+            let values = placed
+                .tenants()
+                .flat_map(|tenant| tenant.2.to_vec())
+                .collect();
+            let values = undecodable(placed, 0, values, |node| {
+                may_supply(health, node, placed.id())
+            })
+            .0;
+            (
+                values.len(),
+                of_unread(listing, &["n1", "n2"], health).len(),
+            )
+        };
+        for node in ["n1", "n2"] {
+            sample::note_gone(&mut health, node, placed.id());
+        }
+        assert_eq!(lost(&health), (1, 1));
+        health.note_down("n2", &Fault::timeout());
+        assert_eq!(lost(&health), (0, 0));
+    }
+}

@@ -1,0 +1,366 @@
+//! Volumes that are missing, folders that are restored, and masters that know too little.
+
+use crate::clock::{ms, simulate};
+use crate::rig::{ALL, APART, Rig};
+use dmuss::ErrorKind;
+use dmuss::admin::{RepairOptions, Status};
+use std::{cell::Cell, fs};
+
+/// The id of the history that a node holds against the master's.
+async fn rival(rig: &Rig, node: &str) -> String {
+    let find = |status: &Status| {
+        let mut others = status.histories.iter().skip(1);
+        Some(
+            others
+                .find(|other| other.nodes.iter().any(|name| name == node))?
+                .id
+                .clone(),
+        )
+    };
+    let status = rig
+        .until("the histories disagree", |status| find(status).is_some())
+        .await;
+    assert!(
+        !status.healthy && status.warnings.concat().contains("keep-history"),
+        "{status:?}"
+    );
+    find(&status).unwrap()
+}
+
+/// As with a master whose identity folder is read-only.
+fn forget_last_known(rig: &Rig) {
+    fs::remove_file(rig.home("master").join("last-known")).unwrap();
+}
+
+#[test]
+fn unmounted_volumes_are_not_taken_for_a_new_cluster() {
+    simulate(async {
+        let mut rig = Rig::new(APART).await;
+        rig.put("alice/a", "kept").await;
+        rig.wipe("master").await;
+        rig.unmount(ALL).await;
+        rig.start(&format!("{ALL} master")).await;
+        let refusal = rig.try_put("alice/a", "new").await.unwrap_err().to_string();
+        assert!(refusal.contains("Mount their volumes"), "{refusal}");
+        for node in ALL.split(' ') {
+            rig.mount(node).await;
+            rig.settle().await;
+        }
+        rig.healthy().await;
+        assert_eq!(rig.get("alice/a").await.unwrap(), "kept");
+    });
+}
+
+#[test]
+fn a_cluster_founded_by_mistake_gives_way_if_empty_and_is_disputed_if_not() {
+    for is_written in [false, true] {
+        simulate(async {
+            let mut rig = Rig::new(APART).await;
+            rig.put("alice/a", "kept").await;
+            rig.put("bob/b", "kept").await;
+            let shares = rig.shares(ALL);
+            rig.wipe("master").await;
+            forget_last_known(&rig);
+            rig.unmount(ALL).await;
+            rig.start(&format!("{ALL} master")).await;
+            rig.healthy().await;
+            if is_written {
+                rig.put("alice/a", "mistaken").await;
+            }
+            for node in ALL.split(' ').rev() {
+                rig.mount(node).await;
+                rig.settle().await;
+            }
+            assert_eq!(rig.shares(ALL), shares);
+            if is_written {
+                assert_eq!(rig.get("alice/a").await.unwrap(), "kept");
+                let mut options = RepairOptions::default();
+                options.erase_unknown = true;
+                assert_eq!(
+                    rig.admin.repair(options).await.unwrap_err().kind(),
+                    ErrorKind::BadInput
+                );
+                rig.admin
+                    .keep_history(&rival(&rig, "n1").await)
+                    .await
+                    .unwrap();
+            }
+            rig.healthy().await;
+            for secret in ["alice/a", "bob/b"] {
+                assert_eq!(rig.get(secret).await.unwrap(), "kept");
+            }
+        });
+    }
+}
+
+#[test]
+fn a_volume_that_is_mounted_under_a_running_node_is_not_written_over() {
+    simulate(async {
+        let mut rig = Rig::new(APART).await;
+        rig.put("alice/a", "kept").await;
+        rig.wipe("master").await;
+        forget_last_known(&rig);
+        rig.unmount(ALL).await;
+        rig.start(&format!("{ALL} master")).await;
+        rig.healthy().await;
+        rig.stop("master").await;
+        for node in ALL.split(' ') {
+            fs::rename(rig.data(node), rig.home(node).join("beneath")).unwrap();
+            fs::rename(rig.volume(node), rig.data(node)).unwrap();
+        }
+        rig.start("master").await;
+        rig.until("the real history is back", |status| {
+            status.healthy && status.placements == 1
+        })
+        .await;
+        assert_eq!(rig.get("alice/a").await.unwrap(), "kept");
+    });
+}
+
+#[test]
+fn restored_shares_are_never_erased_unasked() {
+    // What was restored, what else was done, and which daemons come late.
+    for (restored, wiped, late) in [
+        ("n1 n2 n3 n4 n5 n6 n7", "master", ""),
+        ("n1 n2 n3 n4 n5 n6 n7", "master", "n8"),
+        ("n1 n2 n3 master", "", ""),
+        (ALL, "", "n1 n2 n3 n4"),
+    ] {
+        simulate(async {
+            let mut rig = Rig::new(APART).await;
+            rig.put("alice/a", "precious").await;
+            rig.put("bob/b", "b").await;
+            let copies = rig.back_up().await;
+            rig.admin.destroy("alice", "a").await.unwrap();
+            rig.stop(&format!("master {ALL}")).await;
+            rig.restore(restored, &copies).await;
+            rig.wipe(wiped).await;
+            let shares = rig.shares(ALL);
+            let early: Vec<_> = ALL.split(' ').filter(|node| !late.contains(node)).collect();
+            rig.start(&format!("{} master", early.join(" "))).await;
+            rig.status().await;
+            for node in late.split_whitespace() {
+                rig.start(node).await;
+                rig.settle().await;
+            }
+            rig.admin.repair(RepairOptions::default()).await.unwrap();
+            assert!(rig.shares(ALL).is_superset(&shares), "{restored}, {late}");
+
+            // A master that began with the restored nodes alone has their history as its own.
+            let is_own = late == "n8";
+            let id = rival(&rig, if is_own { "n8" } else { "n1" }).await;
+            rig.admin
+                .keep_history(if is_own { "current" } else { &id })
+                .await
+                .unwrap();
+            rig.healthy().await;
+            assert_eq!(rig.get("alice/a").await.unwrap(), "precious");
+            assert_eq!(rig.get("bob/b").await.unwrap(), "b");
+        });
+    }
+}
+
+#[test]
+fn a_restore_strands_no_user_and_revives_no_certificate() {
+    simulate(async {
+        let mut rig = Rig::new(APART).await;
+        rig.put("alice/a", "a").await;
+        let copies = rig.back_up().await;
+        rig.apply(&APART.replace("n1 n2 n3 n4", "m1 m2 m3 m4"))
+            .await;
+        assert_eq!(rig.get("alice/a").await.unwrap(), "a");
+        rig.admin
+            .revoke(rig.root().join("cluster/users/bob/cert.pem"))
+            .await
+            .unwrap();
+
+        rig.wipe("master m1 m2 m3 m4").await;
+        rig.restore(ALL, &copies).await;
+        rig.start(&format!("{ALL} master")).await;
+        assert!(
+            rig.healthy()
+                .await
+                .warnings
+                .concat()
+                .contains("older topology")
+        );
+        assert_eq!(rig.get("alice/a").await.unwrap(), "a");
+        assert_eq!(
+            rig.get("bob/b").await.unwrap_err().kind(),
+            ErrorKind::Denied
+        );
+    });
+}
+
+#[test]
+fn writes_on_both_sides_of_a_lost_catalog_are_joined() {
+    simulate(async {
+        let mut rig = Rig::new(APART).await;
+        rig.put("alice/a", "old").await;
+        rig.stop("n1 n5 n6 n7 n8").await;
+        rig.put("alice/a", "new").await;
+        rig.wipe("master").await;
+        rig.stop("n2 n3 n4").await;
+        rig.start("n1 n5 n6 n7 n8 master").await;
+        rig.put("bob/b", "meanwhile").await;
+
+        rig.stop("master").await;
+        rig.start("n2 n3 n4").await;
+        assert_eq!(
+            rig.get("alice/a").await.unwrap(),
+            "new",
+            "n1 must not have been given a higher stamp"
+        );
+        rig.stop("n2 n3 n4").await;
+        rig.start("master").await;
+        rig.status().await;
+        rig.start("n2 n3 n4").await;
+        assert!(rig.healthy().await.histories.is_empty());
+        assert_eq!(rig.get("alice/a").await.unwrap(), "new");
+        assert_eq!(rig.get("bob/b").await.unwrap(), "meanwhile");
+    });
+}
+
+#[test]
+fn a_wrong_choice_erases_nothing_and_can_be_made_again() {
+    simulate(async {
+        let mut rig = Rig::new(APART).await;
+        let copies = rig.back_up().await;
+        rig.put("alice/a", "real").await;
+        rig.wipe("master").await;
+        rig.unmount(ALL).await;
+        rig.restore(ALL, &copies).await;
+        rig.start(&format!("{ALL} master")).await;
+        rig.put("alice/a", "mistaken").await;
+        rig.mount(ALL).await;
+
+        let real = rival(&rig, "n1").await;
+        let status = rig.admin.keep_history("current").await.unwrap();
+        assert_eq!(status.nodes[0].unknown_shares, 1);
+        assert!(rig.get("alice/a").await.is_err());
+        rig.admin.keep_history(&real).await.unwrap();
+        rig.healthy().await;
+        assert_eq!(rig.get("alice/a").await.unwrap(), "real");
+    });
+}
+
+#[test]
+fn two_masters_at_once_lose_no_acknowledged_write() {
+    simulate(async {
+        let mut rig = Rig::new(APART).await;
+        let (both, done) = (&rig.copy_master(), &Cell::new(false));
+        let write = async |writer: &str| {
+            let mut acknowledged = Vec::new();
+            for name in (0..)
+                .map(|count| format!("{writer}{count}"))
+                .take_while(|_| !done.get())
+            {
+                acknowledged.extend(both.put("alice", &name, "v").await.ok().map(|_| name));
+            }
+            acknowledged
+        };
+        let operate = async {
+            for _ in 0..3 {
+                tokio::time::sleep(ms(70)).await;
+                rig.start("master2").await;
+                tokio::time::sleep(ms(600)).await;
+                rig.stop("master2").await;
+                rig.healthy().await;
+            }
+            done.set(true);
+        };
+        let (first, second, ()) = tokio::join!(write("a"), write("b"), operate);
+        rig.healthy().await;
+        let listed: Vec<_> = rig
+            .user("alice")
+            .list("")
+            .await
+            .unwrap()
+            .into_iter()
+            .map(|info| info.name)
+            .collect();
+        let lost: Vec<_> = first
+            .iter()
+            .chain(&second)
+            .filter(|name| !listed.contains(name))
+            .collect();
+        assert!(
+            first.len() > 3 && lost.is_empty(),
+            "{lost:?} of {}",
+            first.len() + second.len()
+        );
+    });
+}
+
+#[test]
+fn a_deposed_master_stands_by_until_the_other_stops() {
+    simulate(async {
+        let mut rig = Rig::new(APART).await;
+        let both = rig.copy_master();
+        rig.start("master2").await;
+        rig.settle().await;
+        both.put("alice", "a", "second").await.unwrap();
+        let refusal = rig
+            .try_put("alice/a", "first")
+            .await
+            .unwrap_err()
+            .to_string();
+        assert!(
+            refusal.contains("another master has taken over"),
+            "{refusal}"
+        );
+        rig.stop("master2").await;
+        assert_eq!(rig.put("alice/a", "first").await, 2);
+    });
+}
+
+#[test]
+fn a_node_refuses_a_folder_that_is_anothers() {
+    simulate(async {
+        let mut rig = Rig::new(APART).await;
+        let mut namesake = Rig::new("alice: n1 n2 n3").await;
+        for rig in [&rig, &namesake] {
+            rig.put("alice/a", "kept").await;
+        }
+        namesake.stop("master n1").await;
+        // Folders of the first release have no mark, and are known by their signatures.
+        for is_marked in [true, false] {
+            rig.swap("n1", "n2").await;
+            for data in [rig.data("n1"), rig.data("n2"), namesake.data("n1")]
+                .iter()
+                .filter(|_| !is_marked)
+            {
+                fs::remove_file(data.join("owner")).unwrap();
+            }
+            let refusal = rig
+                .try_start("n1", rig.timing)
+                .await
+                .unwrap_err()
+                .to_string();
+            assert!(refusal.contains("holds the data of node n2"), "{refusal}");
+            rig.swap("n1", "n2").await;
+
+            rig.unmount("n1").await;
+            fs::rename(namesake.data("n1"), rig.data("n1")).unwrap();
+            let refusal = rig
+                .try_start("n1", rig.timing)
+                .await
+                .unwrap_err()
+                .to_string();
+            assert!(refusal.contains("another cluster named rig"), "{refusal}");
+            fs::rename(rig.data("n1"), namesake.data("n1")).unwrap();
+            rig.mount("n1").await;
+            rig.start("n2").await;
+            assert!(rig.data("n2").join("owner").exists());
+            rig.healthy().await;
+        }
+        assert_eq!(
+            rig.admin
+                .repair(RepairOptions::default())
+                .await
+                .unwrap()
+                .bytes,
+            0
+        );
+    });
+}
