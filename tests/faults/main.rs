@@ -3,6 +3,7 @@
 //! `DMUSS_SEEDS=N` runs the seeded test with N seeds, and `DMUSS_SEED=S` starts at seed S.
 
 mod catalog;
+mod census;
 mod clock;
 mod disk;
 mod disks;
@@ -10,10 +11,12 @@ mod files;
 mod histories;
 mod history;
 mod model;
+mod operator;
 mod outages;
 mod planted;
 mod processes;
 mod proxy;
+mod recipes;
 mod retries;
 mod rig;
 mod schedule;
