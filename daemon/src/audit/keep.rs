@@ -7,7 +7,7 @@ use super::journal::{Destination, Journal};
 use super::line::{self, Chained, Heading};
 use super::signature::Trust;
 use dmuss_input::limits::{AUDIT_OLD_FILES, AUDIT_READER_FRACTION};
-use dmuss_proto::{Error, Result, identity::Identity};
+use dmuss_proto::{Error, Result, folder::write_private, identity::Identity};
 use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::{io, sync::Arc};
@@ -15,7 +15,7 @@ use std::{io, sync::Arc};
 /// The age of the shared file whose lines are on their way out.
 pub const LEAVING: u32 = AUDIT_OLD_FILES + 1;
 
-/// Empties the leaving file into its callers' files, and deletes it. After a crash or an error
+/// Empties the leaving file into its callers' files. After a crash or an error
 /// this is done again, which may keep some lines twice but loses none.
 pub fn run(shared: &Series, identity: &Arc<Identity>, file_bytes: u64) -> Result<()> {
     let path = shared.path(LEAVING);
@@ -43,7 +43,8 @@ pub fn run(shared: &Series, identity: &Arc<Identity>, file_bytes: u64) -> Result
         keep(&own, &lines, identity, file_bytes).map_err(Error::file("write", &own.path(0)))?;
     }
     File::open(shared.folder())?.sync_all()?;
-    fs::remove_file(&path).map_err(Error::file("delete", &path))
+    // Were it deleted, whoever has just listed the log's files would fail to read one.
+    write_private(&path, b"")
 }
 
 /// Checks the leaving file, and that it ends where the next begins.

@@ -192,11 +192,14 @@ impl State {
         self.start_keeper();
     }
 
-    /// The series, if a file is leaving it.
+    /// The series, if lines are leaving it.
     fn leaving(&self) -> Option<&Series> {
-        self.journal
-            .series()
-            .filter(|series| series.path(keep::LEAVING).exists())
+        self.journal.series().filter(|series| {
+            series
+                .path(keep::LEAVING)
+                .metadata()
+                .is_ok_and(|file| file.len() > 0)
+        })
     }
 
     fn start_keeper(&mut self) {

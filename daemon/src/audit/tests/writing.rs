@@ -29,7 +29,7 @@ fn no_flood_of_changes_displaces_another_callers_lines() {
     );
     let names = home.file_names();
     assert!(
-        names.len() <= 2 * (1 + AUDIT_OLD_FILES as usize) + 2 * others.len(),
+        names.len() <= 2 * (1 + AUDIT_OLD_FILES as usize) + 1 + 2 * others.len(),
         "{names:?}"
     );
     assert!(home.lines("audit.of.admin.admin.jsonl")[1].contains("evidence 0"));
