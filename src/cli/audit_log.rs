@@ -39,7 +39,7 @@ fn summary(report: &Report) -> String {
         0 => format!("checked {lines} in {files}; all are as the daemon signed them\n"),
         unsigned => format!(
             "checked {lines} in {files}; {} are as the daemon signed them, and {unsigned} are not signed\n",
-            report.lines - unsigned
+            report.lines.saturating_sub(unsigned)
         ),
     };
     if let Some(last) = &report.last {

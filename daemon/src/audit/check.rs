@@ -39,6 +39,8 @@ pub struct Summary {
     pub lines: u64,
     /// Lines that a starting daemon found without a signature.
     pub adopted: Vec<Range<u64>>,
+    /// Kept lines that had no signature in the shared log.
+    pub marked_unsigned: u64,
     /// The lines after the last checkpoint. The next file's first may cover them.
     pub tail: Range<u64>,
     /// Lines at which a new chain begins.
@@ -140,7 +142,7 @@ impl Walk<'_> {
                 self.check_signature(checkpoint, &heading, &line.position.hash, signature)?;
                 self.pass(checkpoint);
             }
-            (None, None) => {}
+            (None, None) => self.summary.marked_unsigned += u64::from(heading.unsigned),
             _ => return Err(Fault::Edited(number)),
         }
         (self.summary.end, self.summary.chained) = (line.position, true);

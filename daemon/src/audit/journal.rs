@@ -237,6 +237,7 @@ impl Journal {
                 action: line::CHECKPOINT.into(),
                 outcome: "ok".into(),
                 format: Some(line::FORMAT),
+                unsigned: false,
             },
             checkpoint: Checkpoint {
                 reason,

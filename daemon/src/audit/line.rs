@@ -37,6 +37,9 @@ pub struct Heading {
     /// Of checkpoints.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub format: Option<u32>,
+    /// Of a kept line that no checkpoint covered where it came from.
+    #[serde(default, skip_serializing)]
+    pub unsigned: bool,
 }
 
 /// Why a checkpoint was written.

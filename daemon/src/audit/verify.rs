@@ -220,6 +220,14 @@ impl Run {
             );
             report.warnings.push(about(path, words));
         }
+        if file.marked_unsigned > 0 {
+            report.unsigned_lines += file.marked_unsigned;
+            let words = format!(
+                "{} lines, marked `unsigned`, had no signature before they were moved here",
+                file.marked_unsigned
+            );
+            report.warnings.push(about(path, words));
+        }
         if file.lost > 0 {
             let words = format!(
                 "the daemon could not write {} lines, as on a full disk",

@@ -157,6 +157,7 @@ fn a_log_of_the_first_release_is_accepted_and_continued() {
         .filter(|line| line["who"] == "admin/admin");
     let marks: Vec<_> = kept.map(|line| line["unsigned"] == true).collect();
     assert_eq!(marks, [true, true, true, true, false, true, false]);
+    assert_eq!(home.verify().unsigned_lines, 5);
 }
 
 #[test]
