@@ -86,7 +86,8 @@ impl Client {
         last
     }
 
-    /// Runs the privacy check on the codes that the nodes hold, against the topology in force.
+    /// Runs the privacy check on the codes that the nodes hold, against every node on which a user
+    /// could ever have read them. It has passed only if [`Audit::unchecked`] is empty too.
     pub async fn audit(&self) -> Result<Audit> {
         let ask = |mut attempt: Attempt| async move {
             Ok(attempt
@@ -146,6 +147,28 @@ impl Client {
         };
         self.follow(|mut attempt| async move {
             attempt.master.apply(attempt.request(request.clone())).await
+        })
+        .await
+    }
+
+    /// Undoes the change of topology that is under way, and does nothing if there is none. Users and
+    /// writers that it has removed stay removed. An [`apply`](Self::apply) that is still waiting
+    /// for it fails as `Conflict`.
+    ///
+    /// # Errors
+    ///
+    /// `BadInput` if going back would destroy the secrets of a user that the change has added, and
+    /// `TooFewNodes` if it needs nodes that are down. The message says how to go on.
+    pub async fn abort_apply(&self) -> Result<Outcome> {
+        let by_name = |status: tonic::Status| match status.code() {
+            tonic::Code::Unimplemented => tonic::Status::unimplemented(
+                "this master is too old to abort a change (it has no AbortApply); upgrade it",
+            ),
+            _ => status,
+        };
+        self.follow(|mut attempt| async move {
+            let request = attempt.request(v1::AbortApplyRequest {});
+            attempt.master.abort_apply(request).await.map_err(by_name)
         })
         .await
     }

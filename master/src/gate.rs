@@ -46,6 +46,10 @@ impl Gate for Master {
             audit: Audit::Change,
         },
         Method {
+            name: "AbortApply",
+            audit: Audit::Change,
+        },
+        Method {
             name: "KeepHistory",
             audit: Audit::Change,
         },

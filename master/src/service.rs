@@ -97,6 +97,7 @@ impl Admin for Service {
     type CompactStream = Stream<v1::Progress>;
     type RefreshStream = Stream<v1::Progress>;
     type ApplyStream = Stream<v1::Progress>;
+    type AbortApplyStream = Stream<v1::Progress>;
 
     async fn write(&self, request: Request<v1::WriteRequest>) -> Reply<v1::Receipt> {
         let (epoch, call, mut request) = self.open(request)?;
@@ -220,6 +221,16 @@ impl Admin for Service {
         );
         with_progress(epoch, |epoch, progress| async move {
             epoch.applier.apply(request, &call, &progress).await
+        })
+    }
+
+    async fn abort_apply(
+        &self,
+        request: Request<v1::AbortApplyRequest>,
+    ) -> Reply<Self::AbortApplyStream> {
+        let (epoch, call, _) = self.open(request)?;
+        with_progress(epoch, |epoch, progress| async move {
+            epoch.applier.abort(&call, &progress).await
         })
     }
 

@@ -214,7 +214,10 @@ impl Session<'_> {
     }
 
     async fn apply(&self, args: &ApplyArgs) -> Result<()> {
-        let target = super::read_topology(&args.topology)?;
+        let Some(file) = &args.topology else {
+            return self.rewritten(self.admin.abort_apply().await);
+        };
+        let target = super::read_topology(file)?;
         let mut options = ApplyOptions::default();
         (options.dry_run, options.destroy_secrets) = (true, args.destroy_secrets);
         // Also before a real run, so that no identity is issued for a change that the master refuses.

@@ -325,7 +325,7 @@ pub enum AdminCommand {
         wait: Option<u64>,
     },
 
-    /// Check the codes on the nodes against the policy; exits 1 on any exposure (admin)
+    /// Check the codes on the nodes against the policy; exits 1 if exposed, 4 if unsure (admin)
     #[command(after_help = "Example:\n  dmuss audit --json")]
     Audit {
         /// Print JSON
@@ -361,7 +361,7 @@ pub enum AdminCommand {
 
     /// Change users, nodes, access sets, addresses or the policy, online (admin)
     #[command(
-        after_help = "Examples:\n  dmuss apply topology.toml --dry-run\n  dmuss apply topology.toml"
+        after_help = "Examples:\n  dmuss apply topology.toml --dry-run\n  dmuss apply topology.toml\n  dmuss apply --abort"
     )]
     Apply(ApplyArgs),
 }
@@ -376,7 +376,11 @@ pub struct SecretArg {
 #[derive(Args)]
 pub struct ApplyArgs {
     /// The new topology file
-    pub topology: PathBuf,
+    #[arg(required_unless_present = "abort")]
+    pub topology: Option<PathBuf>,
+    /// Undo the change that is under way
+    #[arg(long, conflicts_with_all = ["topology", "dry_run", "destroy_secrets", "dir", "no_issue"])]
+    pub abort: bool,
     /// Only show what would be rewritten
     #[arg(long)]
     pub dry_run: bool,

@@ -160,6 +160,9 @@ pub async fn audit(admin: &Client, json: bool) -> Result<ExitCode> {
             );
         }
         text += match audit.exposures.is_empty() {
+            true if !audit.unchecked.is_empty() => {
+                "nothing is exposed in those, but not everything could be checked\n"
+            }
             true => "no observer that the policy covers can learn anything about another user\n",
             false => "run `dmuss refresh` to replace these codes, and change the exposed secrets\n",
         };
@@ -169,9 +172,11 @@ pub async fn audit(admin: &Client, json: bool) -> Result<ExitCode> {
         .unchecked
         .iter()
         .for_each(|gap| say!("warning: not checked: {gap}"));
-    Ok(if audit.exposures.is_empty() {
-        ExitCode::SUCCESS
-    } else {
-        ExitCode::FAILURE
-    })
+    Ok(
+        match (audit.exposures.is_empty(), audit.unchecked.is_empty()) {
+            (true, true) => ExitCode::SUCCESS,
+            (true, false) => exit_code(ErrorKind::TooFewNodes),
+            (false, _) => ExitCode::FAILURE,
+        },
+    )
 }

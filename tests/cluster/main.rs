@@ -7,6 +7,7 @@ mod bad_nodes;
 mod certificates;
 mod commands;
 mod environments;
+mod held_up;
 mod hostile;
 mod key_files;
 mod leaks;

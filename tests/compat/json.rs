@@ -44,7 +44,13 @@ fn surface(build: Build) -> BTreeSet<String> {
         ("export", "-i users/alice export --format json"),
         ("plan", "plan topology.toml --json"),
     ] {
-        let printed = serde_json::from_slice(&shell.run(line)).expect(line);
+        // An audit that misses a node prints its report, and has not passed.
+        let code = if name == "audit" && matches!(build, Build::New) {
+            4
+        } else {
+            0
+        };
+        let printed = serde_json::from_slice(&shell.exits(code, line)).expect(line);
         add_fields(&mut lines, name, &printed);
     }
     for daemon in ["master", "nodes/n1"] {

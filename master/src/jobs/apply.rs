@@ -1,23 +1,24 @@
-//! Carrying out a change of topology, by the [route](crate::model::route) that is safe.
+//! Beginning a change of topology, by the [route](crate::model::route) that is safe, and aborting one.
 
-use super::rewrite::{Redundancy, Rewrite, Rewriter};
-use super::{progress::Progress, worker::Worker};
+use super::change::{self, carry_through};
+use super::{progress::Progress, rewrite::Rewriter, worker::Worker};
 use crate::fleet::{call::within, quorum};
-use crate::model::fault::{self, Failures, Fault};
-use crate::model::route::{self, Forecast, Orphans};
-use crate::model::{rules::Rules, state::Step};
+use crate::model::fault::Failures;
+use crate::model::hindrance::{self, Orphans, Outlook};
+use crate::model::route::{self, Course, Route};
+use crate::model::state::State;
 use dmuss_daemon::Call;
 use dmuss_fetch::Nodes;
 use dmuss_input::{Topology, limits::APPLY_WAIT_TIME};
 use dmuss_proto::v1::{ApplyRequest, InventoryRequest, Outcome, Phase};
-use dmuss_proto::{Error, Result, blocking};
+use dmuss_proto::{Error, ErrorKind, Result, blocking};
 use std::sync::Arc;
 use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep};
 
 pub struct Applier {
     rewriter: Rewriter,
-    /// Held by whoever begins a change or takes it further.
+    /// Held by whoever begins a change or takes it further. An abort turns it round without this.
     applying: Mutex<()>,
 }
 
@@ -36,82 +37,186 @@ impl Applier {
         call: &Call,
         progress: &Progress,
     ) -> Result<Outcome> {
-        let Rewriter { ledger, fleet, .. } = &self.rewriter;
         let target = Topology::parse(&request.topology, "the topology")?;
         target.check_addresses()?;
         let _applying = self.applying.lock().await;
-        let state = ledger.state();
-        route::check_target(&state.rules, &target)?;
-        if state.rules.phase == Phase::Settled && target == state.rules.topology {
-            return Ok(Outcome {
-                notes: vec!["this topology is already in force".into()],
-                ..Outcome::default()
-            });
+        let course = || route::course(&self.rewriter.ledger.state().rules, &target);
+        let first = course()?;
+        if first == Course::InForce {
+            return Ok(noted("this topology is already in force"));
         }
-        let orphans = if request.destroy_secrets {
-            Orphans::Destroy
-        } else {
-            Orphans::Refuse
-        };
-        let check_removals = || {
-            ledger.names(|names| {
-                route::check_removals(&state.rules.topology, &target, names, orphans)
-            })
-        };
-        let mut notes = check_removals()?;
+        let mut outcome = self.follow(&target, &request, call, progress).await?;
+        // Turning round brings back no removed user and no old address.
+        if first == Course::TurnRound && !request.dry_run && course()? == Course::Begin {
+            let rest = self.follow(&target, &request, call, progress).await?;
+            outcome.bytes += rest.bytes;
+            outcome.notes.extend(rest.notes);
+            outcome.owing_nodes = rest.owing_nodes;
+        }
+        Ok(outcome)
+    }
 
-        let down = fleet.probe_all(fleet.term.timing.recheck()).await;
+    /// Undoes the change under way. Not safe to cancel.
+    pub async fn abort(&self, call: &Call, progress: &Progress) -> Result<Outcome> {
+        let state = self.look().await;
+        let (mut turns, mut notes) = (state.rules.turns, Vec::new());
+        if state.rules.phase == Phase::Settled {
+            return Ok(noted(
+                "no change is under way; to undo one that has ended, apply the earlier topology",
+            ));
+        } else if !state.rules.is_going_back() {
+            let turn_round = async {
+                let from = state.clone();
+                let route = blocking(move || Route::turn_round(&from)).await?;
+                self.outlook(&state, route.target(), |outlook| outlook.check(&route))?;
+                self.enter(&state, &route, Orphans::Refuse, call).await?;
+                Ok(route)
+            };
+            let route = turn_round
+                .await
+                .map_err(|error: Error| match error.kind() {
+                    ErrorKind::NoMaster => error,
+                    _ => hindrance::no_way_back(error),
+                })?;
+            let (old, back) = (&state.rules.topology, route.target());
+            let names = |of: &Topology| {
+                Vec::from_iter(
+                    of.users
+                        .iter()
+                        .chain(&of.writers)
+                        .map(|entry| entry.0.clone()),
+                )
+            };
+            let (mut removed, kept) = (names(old), names(back));
+            removed.retain(|name| !kept.contains(name));
+            notes.extend((!removed.is_empty()).then(|| {
+                format!(
+                    "the change had already removed {}; `dmuss apply` can add them anew",
+                    removed.join(", ")
+                )
+            }));
+            turns += 1;
+        }
+        let _applying = self.applying.lock().await;
+        let mut outcome = (carry_through(&self.rewriter, turns, progress).await)
+            .map_err(|error| error.context("the abort has begun, but is held up"))?;
+        outcome.notes.extend(notes);
+        Ok(outcome)
+    }
+
+    /// Takes one route towards `target`. The caller holds `applying`.
+    async fn follow(
+        &self,
+        target: &Topology,
+        request: &ApplyRequest,
+        call: &Call,
+        progress: &Progress,
+    ) -> Result<Outcome> {
+        let (ledger, state) = (&self.rewriter.ledger, self.look().await);
+        let course = route::course(&state.rules, target)?;
+        let down = self.outlook(&state, target, |outlook| outlook.down.clone());
         let (from, to) = (state.clone(), target.clone());
-        let (mut phases, forecast) = blocking(move || {
-            let phases = route::phases(&from.rules, &to, &down)?;
-            let forecast = Forecast::new(&from, &phases);
-            Ok::<_, Error>((phases, forecast))
+        let route = blocking(move || match course {
+            Course::InForce | Course::Begin => Route::begin(&from, &to, &down),
+            Course::Resume => Route::resume(&from, &to),
+            Course::TurnRound => Route::turn_round(&from),
         })
         .await?;
-        if !forecast.waiting.is_empty() {
+        let orphans = match request.destroy_secrets {
+            true => Orphans::Destroy,
+            false => Orphans::Refuse,
+        };
+        let mut notes = self.check_removals(&route, orphans)?;
+        let unchanged = |error: Error| error.context("nothing has changed");
+        let (checked, thin) = self.outlook(&state, route.target(), |outlook| {
+            let checked = match course {
+                Course::InForce | Course::Begin => outlook.check_beginning(&route),
+                Course::Resume | Course::TurnRound => outlook.check(&route),
+            };
+            (checked, outlook.thin_warning(&route))
+        });
+        // A change that is held up must still take new addresses, which may be just what it lacks.
+        let holdup = match checked {
+            Err(refusal) if course != Course::Resume => return Err(unchanged(refusal)),
+            checked => checked.err().map(|holdup| holdup.to_string()),
+        };
+        if !route.waiting.is_empty() {
             notes.push(format!(
                 "reads by {} wait while the data moves, as nothing is private against old and new sets at once",
-                forecast.waiting.join(", ")
+                route.waiting.join(", ")
             ));
         }
         if request.dry_run {
+            notes.extend(thin.into_iter().chain(holdup));
             return Ok(Outcome {
-                bytes: ledger.names(|names| forecast.bytes(&state, &phases, names)),
+                bytes: ledger.names(|names| route.bytes(&state, names)),
                 notes,
                 ..Outcome::default()
             });
         }
-        self.await_nodes(&phases[0], progress).await?;
-        let turn = ledger.turn().await;
-        // A departing user may have been given its first secret during the wait.
-        check_removals()?;
-        let changes = dmuss_input::difference(&state.rules.target, &target);
-        call.about(changes.iter().map(ToString::to_string));
-        call.starts();
-        fleet.commit(turn, enter(phases.remove(0))).await?;
-        let mut outcome = self.finish(progress).await.map_err(|error| {
-            error.context("the change has begun, and goes on by itself, but is held up")
+
+        if course != Course::TurnRound {
+            self.await_nodes(&state, &route, progress)
+                .await
+                .map_err(unchanged)?;
+        }
+        if course != Course::Resume || *target != state.rules.target {
+            self.enter(&state, &route, orphans, call).await?;
+        }
+        let carried = carry_through(&self.rewriter, route.phases[0].turns, progress).await;
+        let mut outcome = carried.map_err(|error| match error.kind() {
+            ErrorKind::Conflict => error,
+            _ => error.context("the change has begun, but is held up"),
         })?;
         outcome.notes.extend(notes);
         Ok(outcome)
     }
 
+    /// The state, once every node has been asked how it is.
+    async fn look(&self) -> Arc<State> {
+        let Rewriter { ledger, fleet, .. } = &self.rewriter;
+        fleet.probe_all(fleet.term.timing.recheck()).await;
+        ledger.state()
+    }
+
+    fn outlook<T>(&self, state: &State, target: &Topology, read: impl FnOnce(Outlook) -> T) -> T {
+        let fleet = &self.rewriter.fleet;
+        fleet.health(|health| read(Outlook::new(state, health, target)))
+    }
+
+    fn check_removals(&self, route: &Route, orphans: Orphans) -> Result<Vec<String>> {
+        let (ledger, state) = (&self.rewriter.ledger, self.rewriter.ledger.state());
+        ledger.names(|names| hindrance::check_removals(&state, route.target(), names, orphans))
+    }
+
+    /// Enters the first phase of a route that was planned in `state`.
+    async fn enter(
+        &self,
+        state: &State,
+        route: &Route,
+        orphans: Orphans,
+        call: &Call,
+    ) -> Result<()> {
+        let turn = self.rewriter.ledger.turn().await;
+        // A departing user may have been given its first secret meanwhile.
+        self.check_removals(route, orphans)?;
+        let changes = dmuss_input::difference(&state.rules.target, route.target());
+        call.about(changes.iter().map(ToString::to_string));
+        call.starts();
+        let step = change::entering(route.phases[0].clone());
+        change::commit(&self.rewriter, turn, &state.rules, step)
+            .await
+            .map(drop)
+    }
+
     /// Waits, before anything changes, for the nodes that the change cannot do without.
-    async fn await_nodes(&self, rules: &Rules, progress: &Progress) -> Result<()> {
+    async fn await_nodes(&self, state: &State, route: &Route, progress: &Progress) -> Result<()> {
         let (fleet, term) = (&self.rewriter.fleet, &self.rewriter.fleet.term);
         let nodes = Nodes::new(fleet.nodes.identity.clone(), term.timing);
-        nodes.set(
-            rules
-                .target
-                .nodes
-                .iter()
-                .map(|(name, address)| (name.as_str(), address.as_str())),
-        );
-        let (gained, writable) = (rules.gained_nodes(), route::quorum(&rules.target));
-        let enough = |failures: &Failures| {
-            !gained.iter().any(|node| failures.contains_key(node))
-                && writable.holds_despite(failures)
-        };
+        let addresses = route.target().nodes.iter();
+        nodes.set(addresses.map(|(name, address)| (name.as_str(), address.as_str())));
+        let needs = route.needs(state);
+        let enough = |failures: &Failures| needs.are_met_despite(failures);
         let deadline = Instant::now() + APPLY_WAIT_TIME.min(term.timing.stall);
         loop {
             let mut calls = Vec::new();
@@ -138,71 +243,19 @@ impl Applier {
             if enough(&failures) {
                 return Ok(());
             } else if Instant::now() > deadline {
-                return Err(Error::too_few_nodes(format!(
-                    "nothing has changed: start these nodes, then apply again{}",
-                    fault::describe(&failures)
-                )));
+                return Err(hindrance::absent(&failures));
             }
             let absent = Vec::from_iter(failures.into_keys()).join(", ");
             progress.begin(format!("waiting for {absent} to start"), 0);
             sleep(term.timing.poll()).await;
         }
     }
-
-    /// Takes the change from its present phase to its end. The caller holds `applying`.
-    async fn finish(&self, progress: &Progress) -> Result<Outcome> {
-        let Rewriter {
-            ledger,
-            claims,
-            fleet,
-        } = &self.rewriter;
-        let (mut bytes, mut owing) = (0, Failures::new());
-        loop {
-            let rules = ledger.state().rules.clone();
-            if rules.phase == Phase::Settled {
-                return Ok(self.rewriter.outcome(bytes, owing));
-            }
-            let foreground = claims.foreground().await;
-            // From here on nothing is staged under earlier rules, so whatever appears is fit.
-            claims.staging_only_under(&rules).await;
-            let state = ledger.state();
-            // Nothing can be said of the privacy of a placement that has not been read.
-            state.check_known(
-                state
-                    .unread()
-                    .flat_map(|listing| &listing.users)
-                    .map(String::as_str),
-            )?;
-            let unfit = blocking(move || route::unfit(&state)).await;
-            let claim = foreground
-                .claim(|placed| unfit.contains(&placed.id()))
-                .await;
-            bytes += self
-                .rewriter
-                .rewrite(
-                    &claim,
-                    Rewrite {
-                        redundancy: Redundancy::Trade,
-                        ..Rewrite::default()
-                    },
-                    progress,
-                )
-                .await?;
-            progress.begin("erasing", 0);
-            owing = fleet.sweep().await;
-            fleet.health(|health| route::check_clean(&rules, &owing, health))?;
-            let next = blocking(move || route::next(&rules)).await?;
-            for node in fleet.commit(ledger.turn().await, enter(next)).await? {
-                owing.insert(node, Fault::unwell("missed the change"));
-            }
-        }
-    }
 }
 
-fn enter(rules: Rules) -> Step {
-    Step {
-        rules: Some(rules.into()),
-        ..Step::default()
+fn noted(note: &str) -> Outcome {
+    Outcome {
+        notes: vec![note.into()],
+        ..Outcome::default()
     }
 }
 
@@ -233,9 +286,14 @@ impl Worker for Resumer {
     }
 
     async fn work(&mut self, progress: &Progress) -> Result<()> {
-        match self.applier.applying.try_lock() {
-            Ok(_applying) => self.applier.finish(progress).await.map(drop),
-            Err(_) => Ok(()),
+        let Ok(_applying) = self.applier.applying.try_lock() else {
+            return Ok(());
+        };
+        let rewriter = &self.applier.rewriter;
+        match carry_through(rewriter, rewriter.ledger.state().rules.turns, progress).await {
+            // Whoever has aborted the change takes it from here.
+            Err(error) if error.kind() != ErrorKind::Conflict => Err(error),
+            _ => Ok(()),
         }
     }
 }

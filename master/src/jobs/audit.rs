@@ -2,35 +2,36 @@
 
 use crate::fleet::{Fleet, call::within};
 use crate::ledger::Ledger;
-use crate::model::{exposure, fault::Fault};
+use crate::model::{exposure, fault::Fault, state::State};
 use dmuss_fetch::Link;
-use dmuss_proto::format::{Digest, layout::Layout};
+use dmuss_proto::format::{PlacementId, layout::Layout};
 use dmuss_proto::v1::{AuditResponse, InventoryRequest, ReadLayoutRequest, ShareState};
 use dmuss_proto::{Result, blocking, lock};
 use futures_util::future::join_all;
-use std::collections::BTreeMap;
+use std::collections::HashMap;
 use std::sync::Mutex;
 
 pub async fn audit(ledger: &Ledger, fleet: &Fleet) -> Result<AuditResponse> {
-    let (links, layouts) = (fleet.nodes.all(), Mutex::default());
+    let (state, links, layouts) = (ledger.state(), fleet.nodes.all(), Mutex::default());
     let mut reads = Vec::new();
     for link in &links {
-        let read = read_layouts(ledger, link, &layouts);
+        let read = read_layouts(ledger, &state, link, &layouts);
         reads.push(async move { Some(format!("node {}: {}", link.name, read.await.err()?)) });
     }
     let mut report = AuditResponse {
         unchecked: join_all(reads).await.into_iter().flatten().collect(),
         ..Default::default()
     };
-    let (state, layouts) = (ledger.state(), layouts.into_inner().unwrap_or_default());
+    let (now, layouts) = (ledger.state(), layouts.into_inner().unwrap_or_default());
     blocking(move || {
-        for layout in layouts.values() {
-            exposure::check(
-                &state.roster,
-                state.rules.topology.policy,
-                layout,
-                &mut report,
-            )?;
+        for id in state.commit.placements.iter().map(|listing| listing.id) {
+            match layouts.get(&id) {
+                Some(layout) => exposure::audit(&state.roster, &state.rules, layout, &mut report)?,
+                None if now.commit.lists(id) => report
+                    .unchecked
+                    .push(format!("placement {id}: no node that answers has it")),
+                None => {}
+            }
         }
         Ok(report)
     })
@@ -39,11 +40,11 @@ pub async fn audit(ledger: &Ledger, fleet: &Fleet) -> Result<AuditResponse> {
 
 async fn read_layouts(
     ledger: &Ledger,
+    state: &State,
     link: &Link,
-    layouts: &Mutex<BTreeMap<Digest, Layout>>,
+    layouts: &Mutex<HashMap<PlacementId, Layout>>,
 ) -> Result<(), Fault> {
-    let (mut node, state, patience) =
-        (link.channel.node(), ledger.state(), ledger.term.timing.call);
+    let (mut node, patience) = (link.channel.node(), ledger.term.timing.call);
     let request = InventoryRequest {
         epoch: ledger.term.epoch,
         ..Default::default()
@@ -57,7 +58,7 @@ async fn read_layouts(
         }
         let reply = within(patience, node.read_layout(ReadLayoutRequest { placement })).await;
         match reply.and_then(|reply| Ok(Layout::listed(listing, &reply.layout)?)) {
-            Ok(layout) => _ = lock(layouts).insert(layout.digest, layout),
+            Ok(layout) => _ = lock(layouts).insert(listing.id, layout),
             Err(fault) if ledger.state().commit.lists(listing.id) => return Err(fault),
             Err(_) => {}
         }

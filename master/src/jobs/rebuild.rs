@@ -32,6 +32,10 @@ pub async fn rebuild(
     let (reader, patience) = (Reader::new(&fleet.nodes), fleet.term.timing.stall);
     let link = fleet.nodes.link(&layout.nodes[node]);
     let link = link.ok_or_else(|| Failure::Writing(Fault::unwell("it has left")))?;
+    // With a roster older than the placement, it might serve a user that the check left out.
+    if let Some(fault) = fleet.health(|health| health.obstacle(&link.name, layout.roster)) {
+        return Err(Failure::Writing(fault));
+    }
     let mut sink = Sink::new(fleet.term.epoch, link, layout.id, Space::Free, "");
     let solve = |window: Window| {
         let reader = reader.clone();

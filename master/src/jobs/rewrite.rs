@@ -79,6 +79,7 @@ impl Rewriter {
         let bytes = entries.iter().flatten().map(|entry| entry.size).sum();
         progress.begin("rewriting", bytes);
 
+        let leaving = how.omit.leaving(&claim.placements, rules);
         let (forget, space) = match how.omit {
             Omit::Secret(secret) => (Some(secret), Space::Reserve),
             _ => (None, Space::Free),
@@ -124,12 +125,11 @@ impl Rewriter {
         };
         let step = Step {
             add: staged.as_ref().map(|staged| staged.addition()),
-            remove: claim.placements.iter().map(|placed| placed.id()).collect(),
             receipts: how.request.map(|id| (id, 0)).into_iter().collect(),
             forget,
 
             space,
-            ..Step::default()
+            ..leaving
         };
         self.commit(step, how.judged_at).await?;
         Ok(bytes)

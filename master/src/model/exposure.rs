@@ -1,25 +1,57 @@
 //! Who can learn what from a stored placement.
 
-use super::rules::{Rules, stripe_policy, translate};
+use super::memory::{self, Sights};
+use super::rules::{Rules, pairs, stripe_policy};
+use dmuss_input::Topology;
 use dmuss_proto::format::layout::Layout;
-use dmuss_proto::v1::{self, AuditResponse};
+use dmuss_proto::v1::{self, AuditResponse, Phase};
 use dmuss_proto::{Error, Result};
-use dmuss_scheme::Policy;
-use std::collections::BTreeMap;
+use dmuss_scheme::{Access, Policy};
+use std::collections::{BTreeMap, HashSet};
 
-/// Adds one placement to a report, judged by what `roster` grants.
-pub fn check(
+/// Whether users that see this much of a placement, and its nodes, learn nothing that `policy` forbids.
+pub fn is_private(layout: &Layout, sights: &Sights, policy: Policy) -> bool {
+    observers(layout, sights).is_ok_and(|access| {
+        layout.stripes.iter().all(|stripe| {
+            let policy = stripe_policy(policy, layout, stripe);
+            stripe.code.exposures(&access, &policy).is_empty()
+        })
+    })
+}
+
+/// Nodes and users are numbered as in the layout, with those who only look on at the end.
+fn observers(layout: &Layout, sights: &Sights) -> Result<Access> {
+    let mut seen = BTreeMap::<_, Vec<_>>::new();
+    for &(user, node) in sights {
+        seen.entry(user).or_default().extend(layout.node(node));
+    }
+    let mut users = Vec::new();
+    for user in &layout.users {
+        let name = user.name.as_str();
+        users.push((name, seen.remove(name).unwrap_or_default()));
+    }
+    let (sets, reach) = (users.into_iter().chain(seen))
+        .map(|(user, reach)| ((user.to_owned(), Vec::new()), reach))
+        .unzip();
+    Access::new(layout.nodes.clone(), sets)
+        .and_then(|access| access.with_reach(reach))
+        .map_err(Error::format)
+}
+
+/// Adds one placement to a report, judged by all that anyone could have read of it.
+pub fn audit(
     roster: &v1::Roster,
-    policy: Policy,
+    rules: &Rules,
     layout: &Layout,
     report: &mut AuditResponse,
 ) -> Result<()> {
-    let access = Rules::granted(roster, layout)?;
+    let sights = memory::seen(roster, layout);
+    let access = observers(layout, &sights)?;
+    let policy = policy_for(roster, rules, layout, &sights);
     let mut exposed = BTreeMap::<_, u64>::new();
     for stripe in &layout.stripes {
-        let code = translate(layout, stripe, &access)
-            .ok_or_else(|| Error::format("a layout names an unknown node"))?;
-        for exposure in code.exposures(&access, &stripe_policy(policy, layout, stripe)) {
+        let policy = stripe_policy(policy, layout, stripe);
+        for exposure in stripe.code.exposures(&access, &policy) {
             *exposed
                 .entry((exposure.observer, exposure.users))
                 .or_default() += exposure.symbols as u64 * stripe.cut.width;
@@ -36,25 +68,82 @@ pub fn check(
             bytes,
         });
     report.exposures.extend(exposures);
+    if !memory::is_complete(roster, layout) {
+        report.unchecked.push(format!(
+            "placement {}: it is older than a restore, or than a change that an earlier release applied, \
+             so it is not known who could read it; `dmuss refresh` replaces it",
+            layout.id
+        ));
+    }
     Ok(())
+}
+
+/// During a change that is the stricter policy, except for a placement of which the change has shown
+/// no more than one of the two topologies does by itself, and which keeps that one's policy.
+fn policy_for(roster: &v1::Roster, rules: &Rules, layout: &Layout, sights: &Sights) -> Policy {
+    if rules.phase == Phase::Settled {
+        return rules.target.policy;
+    }
+    let (first, second) = match rules.is_going_back() {
+        true => (&rules.target, &rules.topology),
+        false => (&rules.topology, &rules.target),
+    };
+    let begun = roster.change.and_then(|change| change.begun);
+    let users = first.users.iter().chain(&second.users);
+    let users: HashSet<_> = users.map(|(user, _)| user.as_str()).collect();
+    let suffices = |side: &Topology, is_recent: &dyn Fn(Option<v1::Stamp>) -> bool| {
+        let lost = memory::lost(roster).filter(|&((user, _), until)| {
+            layout.roster < until && users.contains(user) && is_recent(Some(until))
+        });
+        let shown = memory::granted(roster).chain(lost.map(|(pair, _)| pair));
+        let allowed = memory::of_layout(layout, pairs(&side.users));
+        memory::of_layout(layout, shown).is_subset(&allowed)
+            && is_private(layout, sights, side.policy)
+    };
+    if suffices(first, &|until| until > begun) {
+        first.policy
+    } else if suffices(second, &|until| until >= begun) {
+        second.policy
+    } else {
+        rules.stricter_policy()
+    }
 }
 
 #[cfg(test)]
 mod tests {
     use super::super::sample::{self, APART};
+    use super::super::state::State;
     use super::*;
 
+    /// The observers that learn something of the first placement, and how much was not checked.
+    fn found(state: &State) -> (Vec<String>, usize) {
+        let (mut report, layout) = (AuditResponse::default(), &state.placements[0].layout);
+        audit(&state.roster, &state.rules, layout, &mut report).unwrap();
+        let observers = report.exposures.into_iter().map(|found| found.observer);
+        (observers.collect(), report.unchecked.len())
+    }
+
     #[test]
-    fn a_placement_is_exposed_to_a_user_that_is_granted_its_nodes() {
-        let state = sample::state(APART);
-        let step = sample::put(&state, "alice", "a");
-        let exposed_under = |roster: &v1::Roster| {
-            let (mut report, policy) = (AuditResponse::default(), state.rules.topology.policy);
-            check(roster, policy, &step.added().unwrap().layout, &mut report).unwrap();
-            Vec::from_iter(report.exposures.into_iter().flat_map(|found| found.users))
-        };
-        assert!(exposed_under(&state.roster).is_empty());
-        let wider = sample::state("alice: n1 n2 n3 n4, bob: n3 n4 n5 n6 n7 n8");
-        assert_eq!(exposed_under(&wider.roster), ["alice"]);
+    fn a_placement_stays_exposed_to_a_user_that_was_once_granted_its_nodes() {
+        let state = sample::stored(&sample::state(APART), "alice");
+        assert_eq!(found(&state), (vec![], 0));
+        let wider = sample::settled(&state, "alice: n1 n2 n3 n4, bob: n3 n4 n5 n6 n7 n8");
+        for later in [APART, "alice: n1 n2 n3 n4"] {
+            let exposed = (vec!["user bob".into()], 0);
+            assert_eq!(found(&sample::settled(&wider, later)), exposed, "{later}");
+        }
+        let forgetful = sample::as_first_release(&sample::settled(&wider, APART));
+        assert_eq!(found(&forgetful), (vec![], 1));
+    }
+
+    #[test]
+    fn during_a_change_a_new_grant_is_judged_by_the_stricter_policy() {
+        let sets = "alice: n1 n2 n3 n4 n5, bob: n1 n6 n7 n8 n9";
+        let state = sample::stored(&sample::state(sets), "alice");
+        let target = format!("{sets}, eve: n2 na nb nc nd; colluding_users = 2");
+        let preparing = sample::entered(&state, &target, Phase::Preparing);
+        assert_eq!(found(&preparing), (vec![], 0));
+        let widened = sample::entered(&preparing, &target, Phase::Widened);
+        assert_eq!(found(&widened), (vec!["users bob and eve".into()], 0));
     }
 }

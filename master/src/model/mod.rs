@@ -12,10 +12,13 @@ pub mod compaction;
 pub mod erasure;
 pub mod exposure;
 pub mod fault;
+pub mod fitness;
 pub mod health;
+pub mod hindrance;
 pub mod history;
 pub mod joined;
 pub mod loss;
+pub mod memory;
 pub mod names;
 pub mod placed;
 pub mod quorum;
@@ -29,5 +32,7 @@ pub mod summary;
 
 #[cfg(test)]
 pub mod sample;
+#[cfg(test)]
+mod sequences;
 #[cfg(test)]
 mod simulation;

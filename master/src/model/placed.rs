@@ -23,7 +23,7 @@ pub enum Index {
     Known(Vec<Entry>),
     /// The catalog was lost, and the nodes have not given it back.
     Unknown,
-    /// The commit does not list this user, whose secrets come from another history.
+    /// The commit does not list this user, whose secrets have moved out, or come from another history.
     Dropped,
 }
 

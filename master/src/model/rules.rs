@@ -1,5 +1,6 @@
 //! What a roster means: who may read where, and by which rules data is placed.
 
+use super::memory;
 use super::quorum::Quorum;
 use dmuss_input::Topology;
 use dmuss_proto::format::layout::{Layout, Stripe};
@@ -15,7 +16,11 @@ pub struct Rules {
     /// The topology being applied; the same as `topology` when settled.
     pub target: Topology,
     pub phase: Phase,
+    /// How often the change has been turned round. It is going back while this is odd.
+    pub turns: u32,
     pub planner: Planner,
+    /// Each user, and the nodes that it may come to read before this phase is over.
+    pub reach: Vec<(String, Vec<String>)>,
     users: HashMap<String, usize>,
 }
 
@@ -35,13 +40,24 @@ impl Move<'_> {
             .collect()
     }
 
-    fn both(&self) -> Vec<String> {
-        self.old
-            .iter()
-            .filter(|node| self.new.contains(node))
-            .cloned()
-            .collect()
+    fn is_change(&self) -> bool {
+        self.old.len() != self.new.len() || self.either().len() != self.old.len()
     }
+}
+
+/// Each user with each node of its set.
+pub fn pairs(sets: &[(String, Vec<String>)]) -> impl Iterator<Item = (&str, &str)> {
+    (sets.iter()).flat_map(|(user, set)| set.iter().map(|node| (user.as_str(), node.as_str())))
+}
+
+/// `policy`, with each key of privacy raised to that of `other`.
+fn as_private_as(mut policy: Policy, other: Policy) -> Policy {
+    policy.colluding_users = policy.colluding_users.max(other.colluding_users);
+    policy.colluding_nodes = policy.colluding_nodes.max(other.colluding_nodes);
+    if other.privacy == Privacy::Perfect {
+        policy.privacy = Privacy::Perfect;
+    }
+    policy
 }
 
 /// The users that the target keeps or adds. Those that it removes have no part in any phase.
@@ -90,12 +106,14 @@ fn access(
 }
 
 impl Rules {
-    /// Fails if no code can meet the policy in this phase.
+    /// Data survives the faults of the topology on whose sets it is placed. It is as private as the
+    /// stricter policy asks, if any code [can be](Self::is_strict), and else as that topology's own.
+    /// Fails if no code can meet even that.
     pub fn new(topology: Topology, target: Topology, phase: Phase) -> Result<Self> {
         let nodes = all_nodes(&topology, &target)
             .map(|node| node.0.clone())
             .collect();
-        let users = moves(&topology, &target)
+        let users: Vec<(String, _, _)> = moves(&topology, &target)
             .into_iter()
             .map(|user| match phase {
                 Phase::Preparing => (user.user.into(), user.old.to_vec(), user.either()),
@@ -103,19 +121,30 @@ impl Rules {
                 Phase::Settled | Phase::Narrowed => {
                     (user.user.into(), user.new.to_vec(), user.new.to_vec())
                 }
-            });
-        let policy = if phase == Phase::Preparing {
-            topology.policy
-        } else {
-            target.policy
+            })
+            .collect();
+        let reach = users
+            .iter()
+            .map(|(user, _, reach)| (user.clone(), reach.clone()))
+            .collect();
+        let access = access(nodes, users.into_iter())?;
+        let (own, other) = match phase {
+            Phase::Preparing => (topology.policy, target.policy),
+            _ => (target.policy, topology.policy),
         };
-        let planner = Planner::new(access(nodes, users)?, policy).map_err(Error::bad_input)?;
+        let strict = Some(as_private_as(own, other)).filter(|&strict| strict != own);
+        let planner = match strict.map(|strict| Planner::new(access.clone(), strict)) {
+            Some(Ok(planner)) => planner,
+            _ => Planner::new(access, own).map_err(Error::bad_input)?,
+        };
         let users = planner.access().users().iter().cloned().zip(0..).collect();
         Ok(Self {
             topology,
             target,
             phase,
+            turns: 0,
             planner,
+            reach,
             users,
         })
     }
@@ -126,14 +155,39 @@ impl Rules {
 
     pub fn of(roster: &v1::Roster) -> Result<Self> {
         let topology = Topology::parse(&roster.topology, "the roster")?;
-        match roster.phase() {
-            Phase::Settled => Self::settled(topology),
-            phase => Self::new(
-                topology,
-                Topology::parse(&roster.target, "the roster")?,
-                phase,
-            ),
+        if roster.phase() == Phase::Settled {
+            return Self::settled(topology);
         }
+        let target = Topology::parse(&roster.target, "the roster")?;
+        Ok(Self::new(topology, target, roster.phase())?.after_turns(turns(roster)))
+    }
+
+    /// A phase of a change from the same topology.
+    pub fn towards(&self, target: Topology, phase: Phase) -> Result<Self> {
+        Ok(Self::new(self.topology.clone(), target, phase)?.after_turns(self.turns))
+    }
+
+    pub fn after_turns(self, turns: u32) -> Self {
+        Self { turns, ..self }
+    }
+
+    pub fn is_going_back(&self) -> bool {
+        self.turns % 2 == 1
+    }
+
+    /// The target's policy, with the stricter of the two topologies' values for each key of privacy.
+    pub fn stricter_policy(&self) -> Policy {
+        as_private_as(self.target.policy, self.topology.policy)
+    }
+
+    /// Whether new placements are as private as both policies ask.
+    pub fn is_strict(&self) -> bool {
+        let own = *self.planner.policy();
+        as_private_as(own, self.stricter_policy()) == own
+    }
+
+    pub fn raises_privacy(&self) -> bool {
+        as_private_as(self.topology.policy, self.target.policy) != self.topology.policy
     }
 
     /// The user's position in the planner, if data can be placed for it.
@@ -191,17 +245,19 @@ impl Rules {
         self.phase != Phase::Settled && !self.keeps_node(node)
     }
 
-    /// The nodes that the target lets some user read for the first time.
-    pub fn gained_nodes(&self) -> Vec<String> {
-        let moves = moves(&self.topology, &self.target);
-        let gained = moves
-            .iter()
-            .flat_map(|user| user.new.iter().filter(|node| !user.old.contains(node)));
-        gained
-            .cloned()
-            .collect::<std::collections::BTreeSet<_>>()
-            .into_iter()
-            .collect()
+    /// Whether only the change under way can have put a share on this node.
+    pub fn is_fresh(&self, node: &str) -> bool {
+        self.turns == 0 && !self.knew_node(node)
+    }
+
+    /// Whether an aborted change was removing this node, and so has put no share on it. Its old readers
+    /// have seen all that it holds, and may have it back even while it is down.
+    pub fn has_left_untouched(&self, node: &str) -> bool {
+        self.turns == 1 && !self.knew_node(node)
+    }
+
+    fn knew_node(&self, node: &str) -> bool {
+        self.topology.nodes.iter().any(|(name, _)| name == node)
     }
 
     /// The roster that puts these rules in force after `previous`, as the commit `stamp`.
@@ -212,22 +268,24 @@ impl Rules {
             .iter()
             .map(|grant| (grant.user.as_str(), grant))
             .collect();
-        let mut narrowed = previous
-            .users
-            .iter()
-            .any(|grant| !self.users.contains_key(&grant.user));
+        let goes_on = previous.phase() == self.phase && turns(previous) == self.turns;
         let mut users = Vec::new();
         for user in moves(&self.topology, &self.target) {
-            let granted = match self.phase {
-                Phase::Preparing | Phase::Narrowed if user.old.is_empty() => continue,
-                Phase::Preparing => user.old.to_vec(),
-                Phase::Widened => user.either(),
-                Phase::Narrowed => user.both(),
-                Phase::Settled => user.new.to_vec(),
-            };
             let before = before.get(user.user);
-            narrowed |= before
-                .is_some_and(|before| before.nodes.iter().any(|node| !granted.contains(node)));
+            let granted: Vec<_> = match (self.phase, before) {
+                (Phase::Preparing | Phase::Narrowed, None) => continue,
+                (Phase::Preparing, _) => user.old.to_vec(),
+                (Phase::Widened, _) => user.either(),
+                (Phase::Narrowed, Some(before)) => {
+                    let kept = user.new.iter().filter(|node| before.nodes.contains(node));
+                    kept.cloned().collect()
+                }
+                (Phase::Settled, _) => user.new.to_vec(),
+            };
+            let moving = match goes_on {
+                true => before.is_some_and(|before| before.moving),
+                false => self.phase == Phase::Narrowed && user.is_change(),
+            };
             let once = before
                 .into_iter()
                 .flat_map(|before| before.nodes.iter().chain(&before.former_nodes));
@@ -237,11 +295,15 @@ impl Rules {
                     .filter(|node| !granted.contains(node))
                     .cloned()
                     .collect(),
-                moving: self.phase == Phase::Narrowed && user.either().len() != granted.len(),
+                moving,
                 nodes: granted,
             });
         }
-        v1::Roster {
+        let change = v1::TopologyChange {
+            begun: previous.change.map_or(Some(stamp), |change| change.begun),
+            turns: self.turns,
+        };
+        let mut roster = v1::Roster {
             down_nodes: self
                 .topology
                 .policy
@@ -259,52 +321,43 @@ impl Rules {
                 self.target.to_toml()
             },
             phase: self.phase.into(),
-            narrowed: if narrowed {
-                Some(stamp)
-            } else {
-                previous.narrowed
-            },
+            change: (self.phase != Phase::Settled).then_some(change),
             ..previous.clone()
-        }
+        };
+        memory::follow(&mut roster, previous, stamp);
+        roster
     }
 
-    /// Whether a placement meets every guarantee of these rules.
-    pub fn admits(&self, layout: &Layout) -> bool {
+    /// Whether a placement lies on the sets of this phase, and keeps `policy` against its reach.
+    pub fn admits(&self, layout: &Layout, policy: Policy) -> bool {
         // A stripe may borrow nodes for its parity, which the check does not tie to any access set.
         if self.phase != Phase::Preparing && layout.nodes.iter().any(|node| self.is_leaving(node)) {
             return false;
         }
         let access = self.planner.access();
         layout.stripes.iter().all(|stripe| {
-            let policy = stripe_policy(*self.planner.policy(), layout, stripe);
+            let policy = stripe_policy(policy, layout, stripe);
             translate(layout, stripe, access)
                 .is_some_and(|code| code.check(access, &policy).is_ok())
         })
     }
+}
 
-    /// The access sets that `roster` grants, among nodes and users that include those of `layout`.
-    pub fn granted(roster: &v1::Roster, layout: &Layout) -> Result<Access> {
-        let mut nodes: Vec<_> = roster.nodes.iter().map(|node| node.name.clone()).collect();
-        nodes.extend(
-            layout
-                .nodes
-                .iter()
-                .filter(|name| !roster.nodes.iter().any(|node| node.name == **name))
-                .cloned(),
-        );
-        let granted = roster
-            .users
-            .iter()
-            .map(|grant| (grant.user.clone(), grant.nodes.clone(), grant.nodes.clone()));
-        let removed = layout
-            .users
-            .iter()
-            .filter(|user| !roster.users.iter().any(|grant| grant.user == user.name));
-        access(
-            nodes,
-            granted.chain(removed.map(|user| (user.name.clone(), Vec::new(), Vec::new()))),
-        )
-    }
+fn turns(roster: &v1::Roster) -> u32 {
+    roster.change.map_or(0, |change| change.turns)
+}
+
+/// Lets a user read `nodes`, which include those that it has, and ends its wait.
+pub fn grant(roster: &mut v1::Roster, user: &str, nodes: &[String]) {
+    let before = roster.users.iter().position(|grant| grant.user == user);
+    let mut former_nodes = before.map_or_else(Vec::new, |at| roster.users.remove(at).former_nodes);
+    former_nodes.retain(|node| !nodes.contains(node));
+    roster.users.push(Grant {
+        user: user.into(),
+        nodes: nodes.into(),
+        former_nodes,
+        moving: false,
+    });
 }
 
 /// Whether `other`, a roster of any history, refuses someone whom `roster` does not.
@@ -344,8 +397,12 @@ pub fn keep_grants_in_mind(roster: &mut v1::Roster, other: &v1::Roster, stamp: v
             }
         }
     }
-    if (&roster.topology, &roster.target) != (&other.topology, &other.target) {
-        roster.narrowed = Some(stamp);
+    // Which placements were still there when a node was granted, that history does not tell.
+    let granted: HashSet<_> = memory::granted(roster).collect();
+    if memory::granted(other).any(|pair| !granted.contains(&pair))
+        || other.narrowed > roster.narrowed
+    {
+        memory::doubt(roster, stamp);
     }
 }
 
@@ -380,4 +437,29 @@ pub fn translate(layout: &Layout, stripe: &Stripe, access: &Access) -> Option<Co
         code.parity().to_vec(),
     )
     .ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::sample::{self, APART};
+    use super::*;
+
+    #[test]
+    fn a_restore_leaves_in_doubt_what_an_abandoned_history_has_shown() {
+        let restored = sample::stored(&sample::state(APART), "alice");
+        let wider = sample::settled(&restored, "alice: n1 n2 n3 n4, bob: n4 n5 n6 n7 n8");
+        let stricter = sample::settled(&restored, &format!("{APART}; colluding_users = 2"));
+        for (abandoned, is_known) in [
+            (&stricter, true),
+            (&wider, false),
+            (&sample::settled(&wider, APART), false),
+        ] {
+            let mut roster = v1::Roster::clone(&restored.roster);
+            keep_grants_in_mind(&mut roster, &abandoned.roster, sample::stamp(2, 9));
+            assert_eq!(
+                memory::is_complete(&roster, &restored.placements[0].layout),
+                is_known
+            );
+        }
+    }
 }

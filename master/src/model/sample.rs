@@ -12,6 +12,7 @@ use dmuss_proto::format::PlacementId;
 use dmuss_proto::format::index::Entry;
 use dmuss_proto::format::layout::Layout;
 
+use dmuss_proto::format::records::Roster;
 use dmuss_proto::format::signing::Signer;
 use dmuss_proto::v1::{self, Action, Change, Section, Stamp};
 use std::collections::BTreeSet;
@@ -70,6 +71,39 @@ pub fn after(state: &State, step: &Step) -> Arc<State> {
         .after(step, &Default::default(), &Signer::for_tests())
         .unwrap()
         .into()
+}
+
+/// In a phase of a change, whether or not the placements are fit for it.
+pub fn entered(state: &State, target: &str, phase: v1::Phase) -> Arc<State> {
+    under(state, state.rules.towards(topology(target), phase).unwrap())
+}
+
+/// With another topology in force, and nothing rewritten.
+pub fn settled(state: &State, sketch: &str) -> Arc<State> {
+    under(state, Rules::settled(topology(sketch)).unwrap())
+}
+
+pub fn under(state: &State, rules: impl Into<Arc<Rules>>) -> Arc<State> {
+    let step = Step {
+        rules: Some(rules.into()),
+        ..Step::default()
+    };
+    after(state, &step)
+}
+
+/// With the roster as a master of the first release would have signed it.
+pub fn as_first_release(state: &State) -> Arc<State> {
+    let body = v1::Roster {
+        memory: None,
+        change: None,
+        ..v1::Roster::clone(&state.roster)
+    };
+    let roster = Roster::sign(&Signer::for_tests(), state.roster.stamp(), body).into();
+    State {
+        roster,
+        ..state.clone()
+    }
+    .into()
 }
 
 /// After a put.

@@ -4,11 +4,11 @@ use super::loss::Loss;
 use super::names::Names;
 use super::placed::{Index, Placed};
 use super::rules::Rules;
-use super::state::SecretKey;
+use super::state::{SecretKey, Step};
 
 use dmuss_proto::format::index::{Entry, Kind};
 use dmuss_proto::{Error, Result};
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::{ops::Range, sync::Arc};
 
 /// What a rewrite leaves out, beyond the versions that have expired.
@@ -19,6 +19,35 @@ pub enum Omit {
     Secret(SecretKey),
     /// Of the one placement: its lost values are marked as that, and its lost indexes are dropped.
     Lost(Loss),
+    /// Every other user's part, which stays where it is.
+    AllBut(BTreeSet<String>),
+}
+
+impl Omit {
+    fn stays(&self, user: &str, rules: &Rules) -> bool {
+        matches!(self, Self::AllBut(users) if !users.contains(user)) && rules.user(user).is_some()
+    }
+
+    /// Whether a rewrite would take anything out of a placement.
+    pub fn changes(&self, placed: &Placed, rules: &Rules) -> bool {
+        !placed.users().all(|user| self.stays(user, rules))
+    }
+
+    /// The step that gives up what a rewrite has carried over.
+    pub fn leaving(&self, placements: &[Arc<Placed>], rules: &Rules) -> Step {
+        let mut step = Step::default();
+        for placed in placements {
+            let (staying, leaving): (Vec<_>, Vec<_>) =
+                placed.users().partition(|user| self.stays(user, rules));
+            match staying.is_empty() {
+                true => step.remove.push(placed.id()),
+                false => step
+                    .vacate
+                    .extend(leaving.into_iter().map(|user| (placed.id(), user.into()))),
+            }
+        }
+        step
+    }
 }
 
 /// One user's part of a rewrite.
@@ -46,7 +75,7 @@ pub fn select(
     let mut by_user = BTreeMap::<usize, Carried>::new();
     for placed in placements {
         for (tenant, name, entries) in placed.tenants() {
-            let Some(user) = rules.user(name) else {
+            let Some(user) = rules.user(name).filter(|_| !omit.stays(name, rules)) else {
                 continue;
             };
             let is_given_up = matches!(omit, Omit::Lost(loss) if loss.indexes.contains(&tenant));

@@ -1,10 +1,11 @@
 //! One commit with all that follows from it, and the step from one such state to the next.
 
 use super::history::History;
+use super::memory;
 use super::placed::{Index, Placed};
 use super::quorum::Quorum;
 use super::receipts::RequestId;
-use super::rules::Rules;
+use super::rules::{self, Rules};
 use dmuss_input::limits::MAX_RECORD_BYTES;
 use dmuss_proto::format::PlacementId;
 use dmuss_proto::format::records::{Commit, Listing, Roster};
@@ -42,6 +43,10 @@ pub struct Step {
     /// A new placement, and the rules that it was checked under.
     pub add: Option<(Arc<Placed>, Arc<Rules>)>,
     pub remove: Vec<PlacementId>,
+    /// Each a placement that stays, and a user whose part of it has moved out.
+    pub vacate: Vec<(PlacementId, String)>,
+    /// Users that may read these nodes from now on, ahead of the rest of a change.
+    pub grants: Vec<(String, Vec<String>)>,
     pub receipts: Vec<(RequestId, u64)>,
     pub rules: Option<Arc<Rules>>,
     pub revoke: Option<Vec<u8>>,
@@ -57,6 +62,10 @@ pub struct Step {
 impl Step {
     pub fn added(&self) -> Option<&Arc<Placed>> {
         self.add.as_ref().map(|(placed, _)| placed)
+    }
+
+    fn changes_topology(&self) -> bool {
+        self.rules.is_some() || !self.grants.is_empty()
     }
 }
 
@@ -177,7 +186,7 @@ impl State {
     /// With more known of a placement, if the commit still lists it.
     pub fn with(&self, placed: &Arc<Placed>) -> Option<Self> {
         let known = |listing: &Listing| match listing.id == placed.id() {
-            true => Some(placed.clone()),
+            true => Some(Placed::clone(placed).listed_as(listing).into()),
             false => self.placed(listing.id).cloned(),
         };
         self.commit
@@ -204,22 +213,40 @@ impl State {
         };
         let rules = step.rules.clone().unwrap_or_else(|| self.rules.clone());
         let mut roster = self.roster.clone();
-        if step.rules.is_some() || step.revoke.is_some() {
+        if step.changes_topology() || step.revoke.is_some() {
             let mut body: v1::Roster = rules.roster(&self.roster, stamp);
+            for (user, nodes) in &step.grants {
+                rules::grant(&mut body, user, nodes);
+            }
+            // What was set aside cannot come back after such a step, so only what is listed counts.
+            if step.changes_topology() && self.unread().next().is_none() {
+                memory::keep_only_for(
+                    &mut body,
+                    self.placements.iter().map(|placed| &*placed.layout),
+                );
+            }
             body.revoked.extend(step.revoke.clone().map(Into::into));
             roster = Arc::new(Roster::sign(signer, stamp, body));
         }
         let kept = (self.placements.iter()).filter(|placed| !step.remove.contains(&placed.id()));
-        let placements: Vec<_> = kept.chain(step.added()).cloned().collect();
+        let mut placements: Vec<_> = kept.chain(step.added()).cloned().collect();
         let mut listings = self.commit.placements.clone();
         listings.retain(|listing| !step.remove.contains(&listing.id));
         listings.extend(step.added().map(|placed| placed.layout.listing()));
+        for (id, user) in &step.vacate {
+            let listing = listings.iter_mut().find(|listing| listing.id == *id);
+            let placed = placements.iter_mut().find(|placed| placed.id() == *id);
+            if let (Some(listing), Some(placed)) = (listing, placed) {
+                listing.users.retain(|other| other != user);
+                *placed = Placed::clone(placed).listed_as(listing).into();
+            }
+        }
 
         let mut provenance = self.commit.provenance.clone();
         provenance
             .users
             .extend(self.changed_by(step).map(|user| (user.into(), stamp)));
-        if step.rules.is_some() {
+        if step.changes_topology() {
             provenance.topology = Some(stamp);
         }
         if step.clear_aside {
@@ -260,7 +287,10 @@ impl State {
         let removed = removed
             .flat_map(|listing| &listing.users)
             .map(String::as_str);
-        removed.chain(step.added().into_iter().flat_map(|placed| placed.users()))
+        let vacating = step.vacate.iter().map(|(_, user)| user.as_str());
+        removed
+            .chain(vacating)
+            .chain(step.added().into_iter().flat_map(|placed| placed.users()))
     }
 
     /// Who must hear of this state, which `step` made out of `old`.

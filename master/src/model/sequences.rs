@@ -1,0 +1,434 @@
+//! The privacy of a changing topology, over seeded sequences of changes.
+//!
+//! A [`World`] drives the master's own decisions through writes, outages, crashes and aborts. It keeps
+//! its own record of every share that each user could ever have read, and after every step runs the
+//! rank check against that. `DMUSS_SEQUENCES` sets the number of seeds.
+
+use super::exposure::{self, is_private};
+use super::fault::{Failures, Fault};
+use super::fitness::Fitness;
+use super::memory::{self, Sights};
+use super::placed::Placed;
+use super::route::{self, Route};
+use super::rules::{Rules, pairs};
+use super::sample;
+use super::selection::Omit;
+use super::state::{State, Step};
+use dmuss_input::Topology;
+use dmuss_proto::format::{PlacementId, layout::Layout, records::Roster};
+use dmuss_proto::v1::{AuditResponse, Phase};
+use dmuss_scheme::{Planner, Policy, Privacy};
+use rand::seq::{IndexedRandom, SliceRandom};
+use rand::{RngExt, SeedableRng, rngs::StdRng};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::sync::Arc;
+
+const USERS: [&str; 5] = ["alice", "bob", "carol", "dave", "eve"];
+const NODE_COUNT: usize = 14;
+const STEPS: usize = 60;
+
+#[derive(Default)]
+struct Node {
+    is_down: bool,
+    /// A node that is down, slow or removed goes on serving an old one.
+    roster: Option<Arc<Roster>>,
+    /// The placements with a share here, or with one that a repair may bring.
+    due: HashSet<PlacementId>,
+    /// Those of them that were sent.
+    held: HashSet<PlacementId>,
+}
+
+/// A placement, live or not, and each user with each node on which it could have read it.
+struct Made {
+    layout: Arc<Layout>,
+    read: BTreeSet<(String, String)>,
+}
+
+struct World {
+    random: StdRng,
+    state: Arc<State>,
+    /// The two topologies of the change under way, or twice the one in force.
+    sides: [Topology; 2],
+    nodes: BTreeMap<String, Node>,
+    made: HashMap<PlacementId, Made>,
+    story: Vec<String>,
+}
+
+#[test]
+fn nobody_ever_learns_what_the_stricter_policy_forbids() {
+    let seeds = std::env::var("DMUSS_SEQUENCES").map_or(20, |count| count.parse().unwrap());
+    let mut events = BTreeSet::new();
+    for seed in 0..seeds {
+        let mut world = World::new(seed);
+        (0..STEPS).for_each(|_| world.step());
+        world
+            .nodes
+            .values_mut()
+            .for_each(|node| node.is_down = false);
+        (0..2).for_each(|_| world.carry_on(0.0));
+        world.require(
+            world.state.rules.phase == Phase::Settled,
+            "the change never ends",
+        );
+        events.extend(world.story);
+    }
+    for event in [
+        "abort Preparing",
+        "abort Widened",
+        "abort Narrowed",
+        "grant early",
+        "vacate",
+        "crash",
+        "hand over to the first release",
+    ] {
+        assert!(events.contains(event), "no seed came to: {event}");
+    }
+}
+
+/// What happens.
+impl World {
+    fn new(seed: u64) -> Self {
+        let mut random = StdRng::seed_from_u64(seed);
+        let first = "alice: n0 n1 n2 n3 n4, bob: n0 n5 n6 n7 n8, carol: n1 n5 n9 n10 n11";
+        let sketch = edited(&sample::topology(first), &mut random);
+        let state = sample::state(&sketch);
+        Self {
+            random,
+            sides: [state.rules.target.clone(), state.rules.target.clone()],
+            state,
+            nodes: (0..NODE_COUNT)
+                .map(|n| (format!("n{n}"), Node::default()))
+                .collect(),
+            made: HashMap::new(),
+            story: vec![format!("seed {seed}: {sketch}")],
+        }
+    }
+
+    fn step(&mut self) {
+        let is_settled = self.state.rules.phase == Phase::Settled;
+        match self.random.random_range(0..20) {
+            0..=3 => self.write(),
+            4 => self.compact(),
+            5 => {
+                let name = format!("n{}", self.random.random_range(0..NODE_COUNT));
+                self.story.push(format!("stop {name}"));
+                self.nodes.get_mut(&name).unwrap().is_down = true;
+            }
+            6 => {
+                // They hear of the roster before they erase anything.
+                self.story.push("start all".into());
+                self.nodes
+                    .values_mut()
+                    .for_each(|node| node.is_down = false);
+                self.advance(self.state.clone());
+            }
+            7 => self.crash(),
+            _ if is_settled => self.begin(),
+            8 | 9 => self.abort(),
+            _ => self.carry_on(0.15),
+        }
+    }
+
+    fn write(&mut self) {
+        let mut users = Vec::from_iter(
+            USERS
+                .into_iter()
+                .filter(|user| self.state.rules.user(user).is_some()),
+        );
+        users.shuffle(&mut self.random);
+        users.truncate(self.random.random_range(1..=2));
+        self.story.push(format!("write {users:?}"));
+        self.place(users, Step::default());
+    }
+
+    fn compact(&mut self) {
+        if let Some(placed) = self.state.placements.choose(&mut self.random).cloned() {
+            self.story.push("compact".into());
+            self.rewrite(&[placed], &BTreeSet::new());
+        }
+    }
+
+    fn crash(&mut self) {
+        self.story.push("crash".into());
+        let mut state = sample::restarted(&self.state, self.state.commit.stamp.epoch + 1);
+        if state.rules.turns == 0 && self.random.random_bool(0.2) {
+            self.story.push("hand over to the first release".into());
+            state = sample::as_first_release(&state);
+        }
+        let rules = Rules::of(&state.roster).unwrap().into();
+        self.advance(
+            State {
+                rules,
+                ..State::clone(&state)
+            }
+            .into(),
+        );
+    }
+
+    fn begin(&mut self) {
+        let sketch = edited(&self.state.rules.target, &mut self.random);
+        let route = Route::begin(&self.state, &sample::topology(&sketch), &self.down()).unwrap();
+        self.story
+            .push(format!("begin {:?} {sketch}", route.phases[0].phase));
+        self.sides[1] = route.target().clone();
+        self.advance(sample::under(&self.state, route.phases[0].clone()));
+    }
+
+    /// Also goes forward again after an abort.
+    fn abort(&mut self) {
+        let phase = self.state.rules.phase;
+        if let Ok(route) = Route::turn_round(&self.state) {
+            self.story.push(format!("abort {phase:?}"));
+            if phase == Phase::Preparing {
+                self.sides = [route.target().clone(), route.target().clone()];
+            }
+            self.advance(sample::under(&self.state, route.phases[0].clone()));
+        }
+    }
+
+    /// One round of a change, in which each user's data is stuck with the chance `trouble`.
+    fn carry_on(&mut self, trouble: f64) {
+        if self.state.rules.phase == Phase::Settled {
+            return;
+        }
+        let fitness = Fitness::of(&self.state);
+        let stuck = USERS
+            .into_iter()
+            .filter(|_| self.random.random_bool(trouble))
+            .collect();
+        self.story.push(format!("carry on without {stuck:?}"));
+        let mut unfit = self.state.placements.clone();
+        unfit.retain(|placed| fitness.unfit.contains(&placed.id()));
+        self.rewrite(&unfit, &stuck);
+
+        let state = self.state.clone();
+        for (name, _) in state.roster.addresses() {
+            let node = self.nodes.get_mut(name).unwrap();
+            if !node.is_down {
+                node.roster = Some(state.roster.clone());
+                node.due.retain(|&id| state.commit.lists(id));
+                node.held.retain(|&id| state.commit.lists(id));
+            }
+        }
+        let standing = fitness.standing(&state, &self.down());
+        if standing.is_over {
+            let next = route::next(&state.rules).unwrap();
+            self.story.push(format!("enter {:?}", next.phase));
+            self.advance(sample::under(&state, next));
+        } else if !standing.grants.is_empty() {
+            self.story.push("grant early".into());
+            let step = Step {
+                grants: standing.grants,
+                ..Step::default()
+            };
+            self.advance(sample::after(&state, &step));
+        }
+    }
+
+    fn rewrite(&mut self, placements: &[Arc<Placed>], stuck: &BTreeSet<&str>) {
+        let rules = self.state.rules.clone();
+        let mut users = BTreeSet::from_iter(placements.iter().flat_map(|placed| placed.users()));
+        users.retain(|user| !stuck.contains(user) && rules.user(user).is_some());
+        let omit = Omit::AllBut(users.iter().map(|&user| user.into()).collect());
+        let step = omit.leaving(placements, &rules);
+        self.story
+            .extend((!step.vacate.is_empty()).then(|| "vacate".into()));
+        self.place(users.into_iter().collect(), step);
+    }
+
+    fn place(&mut self, users: Vec<&str>, mut step: Step) {
+        let state = self.state.clone();
+        if let Some(user) = users.first() {
+            let entries = sample::put(&state, user, "a")
+                .added()
+                .unwrap()
+                .tenants()
+                .next()
+                .unwrap()
+                .2
+                .to_vec();
+            let placed = sample::placed(
+                &state,
+                users.iter().map(|&user| (user, entries.clone())).collect(),
+            );
+            for name in &placed.layout.nodes {
+                let node = self.nodes.get_mut(name).unwrap();
+                node.due.insert(placed.id());
+                let has_roster = |roster: &Arc<Roster>| roster.stamp() >= placed.layout.roster;
+                if !node.is_down && node.roster.as_ref().is_some_and(has_roster) {
+                    node.held.insert(placed.id());
+                }
+            }
+            let (layout, read) = (placed.layout.clone(), BTreeSet::new());
+            self.made.insert(placed.id(), Made { layout, read });
+            step.add = Some((placed, state.rules.clone()));
+        }
+        self.advance(sample::after(&state, &step));
+    }
+
+    fn down(&self) -> Failures {
+        let down = self.nodes.iter().filter(|(_, node)| node.is_down);
+        down.map(|(name, _)| (name.clone(), Fault::timeout()))
+            .collect()
+    }
+}
+
+/// What must hold.
+impl World {
+    /// Puts a state in force, lets every user read all that it can, and checks the result.
+    fn advance(&mut self, state: Arc<State>) {
+        self.state = state.clone();
+        for (name, _) in state.roster.addresses() {
+            let node = self.nodes.get_mut(name).unwrap();
+            if !node.is_down && self.random.random_bool(0.9) {
+                node.roster = Some(state.roster.clone());
+            }
+        }
+        for id in self.read_everything() {
+            self.require(
+                self.may_be_shown(&self.made[&id]),
+                "a new sight exposes a placement",
+            );
+        }
+        let (rules, roster) = (&state.rules, &state.roster);
+        if rules.phase == Phase::Settled {
+            self.sides = [rules.target.clone(), rules.target.clone()];
+        }
+        let mut report = AuditResponse::default();
+        for placed in &state.placements {
+            let (layout, read) = (&placed.layout, sights(&self.made[&placed.id()]));
+            let is_kept =
+                rules.phase != Phase::Settled || is_private(layout, &read, rules.target.policy);
+            self.require(is_kept, "a live placement breaks the policy in force");
+            let is_remembered =
+                !memory::is_complete(roster, layout) || memory::seen(roster, layout) == read;
+            self.require(
+                is_remembered,
+                "the roster remembers otherwise than the users",
+            );
+            exposure::audit(roster, rules, layout, &mut report).unwrap();
+            for grant in placed.users().filter_map(|user| roster.grant(user)) {
+                let is_granted = |node: &str| grant.nodes.iter().any(|other| other == node);
+                let reads = grant.moving || placed.is_readable(&grant.user, is_granted);
+                self.require(reads, "a user neither waits nor can read");
+            }
+        }
+        // Without the stamp at which a change began, an audit may take old sights for new ones.
+        let is_foreign = rules.phase != Phase::Settled && roster.change.is_none();
+        self.require(
+            is_foreign || report.exposures.is_empty(),
+            "the audit raises a false alarm",
+        );
+    }
+
+    /// Gives the placements of which more is known now.
+    fn read_everything(&mut self) -> HashSet<PlacementId> {
+        let mut grown = HashSet::new();
+        for (name, node) in &self.nodes {
+            // A user may take over the nodes that it is granted, whatever they have heard.
+            let own = node.roster.iter().map(|roster| (roster, &node.held));
+            for (roster, ids) in own.chain([(&self.state.roster, &node.due)]) {
+                for (user, _) in memory::granted(roster).filter(|(_, granted)| granted == name) {
+                    for id in ids {
+                        let made = self.made.get_mut(id).unwrap();
+                        if made.read.insert((user.into(), name.clone())) {
+                            grown.insert(*id);
+                        }
+                    }
+                }
+            }
+        }
+        grown
+    }
+
+    /// Where the target's own sets cannot meet the stricter policy, what the target alone shows is
+    /// held to its own.
+    fn may_be_shown(&self, made: &Made) -> bool {
+        let (read, target) = (sights(made), &self.state.rules.target);
+        let [a, b] = self.sides.each_ref().map(|side| side.policy);
+        let mut strict = target.policy;
+        strict.colluding_users = a.colluding_users.max(b.colluding_users);
+        strict.colluding_nodes = a.colluding_nodes.max(b.colluding_nodes);
+        if [a.privacy, b.privacy].contains(&Privacy::Perfect) {
+            strict.privacy = Privacy::Perfect;
+        }
+        is_private(&made.layout, &read, strict)
+            || Planner::new(target.access().unwrap(), strict).is_err()
+                && read.is_subset(&pairs(&target.users).collect())
+                && is_private(&made.layout, &read, target.policy)
+    }
+
+    #[track_caller]
+    fn require(&self, holds: bool, failure: &str) {
+        assert!(holds, "{failure}, after:\n{}", self.story.join("\n"));
+    }
+}
+
+fn sights(made: &Made) -> Sights<'_> {
+    let read = made.read.iter();
+    read.map(|(user, node)| (user.as_str(), node.as_str()))
+        .collect()
+}
+
+/// The sketch of a topology that is a few edits away, and can meet its policy.
+fn edited(topology: &Topology, random: &mut StdRng) -> String {
+    loop {
+        let (mut users, mut policy) = (topology.users.clone(), topology.policy);
+        for _ in 0..random.random_range(1..=3) {
+            edit(&mut users, &mut policy, random);
+        }
+        let sets = users
+            .iter()
+            .map(|(user, set)| format!("{user}: {}", set.join(" ")));
+        let sketch = format!(
+            "{}; privacy = '{}'; colluding_users = {}; colluding_nodes = {}; down_nodes = {}; lost_nodes = {}",
+            Vec::from_iter(sets).join(", "),
+            policy.privacy,
+            policy.colluding_users,
+            policy.colluding_nodes,
+            policy.down_nodes,
+            policy.lost_nodes
+        );
+        if Rules::settled(sample::topology(&sketch)).is_ok() {
+            return sketch;
+        }
+    }
+}
+
+fn edit(users: &mut Vec<(String, Vec<String>)>, policy: &mut Policy, random: &mut StdRng) {
+    let mut nodes = Vec::from_iter((0..NODE_COUNT).map(|n| format!("n{n}")));
+    nodes.shuffle(random);
+    users.shuffle(random);
+    let set = &mut users[0].1;
+    set.shuffle(random);
+    let other = nodes.iter().find(|node| !set.contains(node)).cloned();
+    match random.random_range(0..12) {
+        0 | 1 if set.len() < 7 => set.extend(other),
+        2 if set.len() > 2 => _ = set.pop(),
+        3 | 4 => {
+            set.pop();
+            set.extend(other);
+        }
+        5 => {
+            if let [first, second, ..] = &mut users[..] {
+                std::mem::swap(&mut first.1, &mut second.1);
+            }
+        }
+        6 | 7 => {
+            let free = USERS
+                .into_iter()
+                .find(|name| !users.iter().any(|(user, _)| user == name));
+            users.extend(free.map(|user| (user.into(), nodes[..5].to_vec())));
+        }
+        8 if users.len() > 2 => _ = users.pop(),
+        9 | 10 => policy.colluding_users = 3 - policy.colluding_users,
+        _ => {
+            policy.privacy = *[Privacy::Perfect, Privacy::Pairwise]
+                .choose(random)
+                .unwrap();
+            policy.colluding_nodes = random.random_range(0..=2);
+            policy.down_nodes = random.random_range(0..=1);
+            policy.lost_nodes = policy.down_nodes + usize::from(random.random_bool(0.2));
+        }
+    }
+}
