@@ -30,7 +30,7 @@ impl Records {
                 match trust.record(slot)? {
                     Some(Record::Commit(commit)) => {
                         has_commit = true;
-                        records.add(commit, copy);
+                        records.add(*commit, copy);
                     }
                     Some(Record::Roster(roster)) => {
                         if records.rosters.iter().all(|r| r.signed != roster.signed) {

@@ -110,7 +110,9 @@ impl Trust {
     /// release cannot read, since going on without it might pass an older record off as the newest.
     pub fn record(&self, slot: &Slot) -> Result<Option<Record>> {
         let open = |signed| match slot.kind {
-            Kind::Commit => Commit::verify(&self.verifier, signed).map(Record::Commit),
+            Kind::Commit => Commit::verify(&self.verifier, signed)
+                .map(Box::new)
+                .map(Record::Commit),
             _ => Roster::verify(&self.verifier, signed).map(|roster| Record::Roster(roster.into())),
         };
         let record = self.signed(slot).map(open).transpose();
@@ -131,7 +133,7 @@ impl Trust {
 }
 
 pub enum Record {
-    Commit(Commit),
+    Commit(Box<Commit>),
     Roster(Box<Roster>),
 }
 
