@@ -78,6 +78,16 @@ impl Access {
         Ok(self)
     }
 
+    /// The same observers, with each user's data placed only on those of its nodes that it `keeps`.
+    #[doc(hidden)]
+    pub fn placing_only_on(&self, keeps: impl Fn(usize, usize) -> bool) -> Self {
+        let mut access = self.clone();
+        for (user, set) in access.sets.iter_mut().enumerate() {
+            set.retain(|&node| keeps(user, node));
+        }
+        access
+    }
+
     /// The names of the nodes.
     pub fn nodes(&self) -> &[String] {
         &self.nodes

@@ -187,7 +187,13 @@ async fn a_lying_node_fools_neither_a_user_nor_the_master() {
         cluster.start_master().await.unwrap();
         let value = format!("{lie:?}");
         admin.put("alice", "key", &value).await.unwrap();
-        admin.refresh().await.unwrap();
+        // It is refused for what has a share on the liar, unless the liar answers as a sound node does.
+        if let Err(error) = admin.refresh().await {
+            assert!(
+                error.kind() == ErrorKind::TooFewNodes && error.to_string().contains("n1"),
+                "{lie:?}: {error}"
+            );
+        }
         assert!(!admin.status().await.unwrap().healthy, "{lie:?}");
         assert_eq!(admin.audit().await.unwrap().unchecked.len(), 1);
         let (cold, named) = watched(&cluster, "alice");

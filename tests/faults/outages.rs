@@ -62,6 +62,33 @@ fn nothing_is_rewritten_without_a_node_that_is_merely_off() {
 }
 
 #[test]
+fn a_destroy_during_an_outage_leaves_the_other_secrets_their_parity() {
+    simulate(async {
+        let mut rig = Rig::new(APART).await;
+        let add = |batch: Batch, name| batch.put("alice", name, "kept").unwrap();
+        rig.admin
+            .write(["a", "leaked"].into_iter().fold(Batch::new(), add))
+            .await
+            .unwrap();
+        rig.stop("n1").await;
+        rig.status().await;
+        assert_eq!(
+            rig.admin
+                .destroy("alice", "leaked")
+                .await
+                .unwrap()
+                .owing_nodes,
+            ["n1"]
+        );
+        rig.wipe("n2").await;
+        rig.start("n1 n2").await;
+        rig.healthy().await;
+        assert_eq!(rig.get("alice/a").await.unwrap(), "kept");
+        assert!(eventually(ms(100), async || rig.shares("n1").is_empty()).await);
+    });
+}
+
+#[test]
 fn what_was_lost_is_judged_again_when_its_nodes_return() {
     simulate(async {
         let mut rig = Rig::new(APART).await;

@@ -43,7 +43,8 @@ pub struct Rewrite {
 pub enum Redundancy {
     /// No: only these nodes, which have none of the old shares, may miss theirs.
     Keep(Gaps),
-    /// Yes, as far as the policy tolerates. Only for what an admin has ordered and cannot wait.
+    /// For a user with too few other nodes to [go around](crate::model::detour) those that are down,
+    /// as far as the policy tolerates. Only for what an admin has ordered and cannot wait.
     Trade,
 }
 
@@ -109,6 +110,9 @@ impl Rewriter {
                 request_ids: "",
             };
             let mut placing = Placing::begin(&placer, order).await?;
+            if gaps.is_none() {
+                placing.avoid_absentees().await;
+            }
             let slots: Vec<_> = entries.iter().map(|entries| Slots::of(entries)).collect();
             let stripes = placing.plan(&slots, how.coding).await?;
             let mut old = OldShares {

@@ -9,6 +9,7 @@ pub mod changes;
 pub mod choice;
 pub mod clock;
 pub mod compaction;
+pub mod detour;
 pub mod erasure;
 pub mod exposure;
 pub mod fault;

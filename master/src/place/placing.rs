@@ -6,20 +6,20 @@ use super::placer::{Order, PlaceError, Placer, check};
 use super::sink::Sink;
 use crate::claims::Staging;
 use crate::fleet::quorum::gather;
-use crate::model::compaction::Coding;
 use crate::model::fault::{Failures, Fault};
 use crate::model::health::Lack;
 use crate::model::placed::{self, Index, Placed};
 use crate::model::quorum::Quorum;
 use crate::model::rules::Rules;
 use crate::model::state::{Space, superseded};
+use crate::model::{compaction::Coding, detour};
 use dmuss_proto::format::index::{self, Entry};
 use dmuss_proto::format::layout::Layout;
 use dmuss_proto::format::{PlacementId, share::Run};
 use dmuss_proto::secrecy::{Key, Keystream, Plain, Random, os_random};
 use dmuss_proto::v1::{self, Section};
 use dmuss_proto::{Error, blocking};
-use dmuss_scheme::{CheckedCode, Privacy};
+use dmuss_scheme::{CheckedCode, Planner, Privacy};
 use futures_util::future::{BoxFuture, FutureExt};
 use std::collections::VecDeque;
 use std::sync::{Arc, LazyLock};
@@ -72,6 +72,8 @@ pub struct Placing {
     staging: Staging,
     rules: Arc<Rules>,
     quorum: Quorum,
+    /// It takes the place of the rules' planner.
+    detour: Option<Arc<Planner>>,
     layout: v1::Layout,
     /// Positions in the planner.
     users: Vec<usize>,
@@ -121,6 +123,7 @@ impl Placing {
         Ok(Self {
             failures: placer.absentees(&quorum).await?,
             quorum,
+            detour: None,
             placer: placer.clone(),
             staging,
             rules: rules.clone(),
@@ -141,6 +144,20 @@ impl Placing {
         })
     }
 
+    /// Keeps the shares off the nodes that are down, for each user that has enough others.
+    pub async fn avoid_absentees(&mut self) {
+        if !self.failures.is_empty() {
+            let (rules, users, down) = (
+                self.rules.clone(),
+                self.users.clone(),
+                self.failures.clone(),
+            );
+            let planner =
+                blocking(move || detour::planner(&rules, &users, |node| down.contains_key(node)));
+            self.detour = planner.await.map(Arc::new);
+        }
+    }
+
     /// Stripes for payloads of these sizes.
     pub async fn plan(&mut self, slots: &[Slots], coding: Coding) -> Result<Stripes> {
         let sizes: Vec<_> = self
@@ -157,11 +174,15 @@ impl Placing {
             }
             return Ok(stripes);
         }
-        let rules = self.rules.clone();
+        let (rules, detour) = (self.rules.clone(), self.detour.clone());
         blocking(move || {
             let mut all = vec![0; rules.planner.access().users().len()];
             sizes.into_iter().for_each(|(user, size)| all[user] = size);
-            let plan = rules.planner.plan(&all).map_err(Error::bad_input)?;
+            let plan = detour
+                .as_deref()
+                .unwrap_or(&rules.planner)
+                .plan(&all)
+                .map_err(Error::bad_input)?;
             let stripes = plan.stripes().iter().filter(|stripe| stripe.width() > 0);
             Ok(stripes
                 .map(|stripe| (Shape::new(stripe.code()).into(), stripe.width()))
@@ -172,7 +193,8 @@ impl Placing {
 
     /// A user's own stripe, and its rate.
     pub fn solo(&self, user: usize) -> Result<(Arc<Shape>, u64)> {
-        let code = self.rules.planner.solo(user).map_err(Error::bad_input)?;
+        let planner = self.detour.as_deref().unwrap_or(&self.rules.planner);
+        let code = planner.solo(user).map_err(Error::bad_input)?;
         Ok((
             Shape::new(&code).into(),
             code.code().parts()[0].rate() as u64,
