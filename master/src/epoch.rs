@@ -22,7 +22,7 @@ use crate::jobs::reread::reread;
 use crate::jobs::{compaction::Compactor, refresh::Schedule, repair::Repairer};
 use crate::jobs::{rewrite::Rewriter, watch::Watch, worker::Workers};
 use crate::ledger::Ledger;
-use crate::model::{adoption::Trust, compaction::Class, fault::Failures};
+use crate::model::{compaction::Class, fault::Failures};
 use crate::place::Placer;
 use crate::term::Term;
 use crate::write::SmallWrites;
@@ -44,7 +44,6 @@ pub struct Epoch {
 
 /// What an epoch learns from its takeover, beside the state.
 pub struct Beginning {
-    pub trust: Trust,
     /// The nodes that did not answer.
     pub silent: Failures,
     pub warnings: Vec<String>,
@@ -54,12 +53,7 @@ impl Epoch {
     pub async fn start(ledger: Ledger, nodes: Arc<Nodes>, beginning: Beginning) -> Self {
         let (term, ledger) = (ledger.term.clone(), Arc::new(ledger));
         let claims = Arc::new(Claims::new(ledger.clone()));
-        let fleet = Arc::new(Fleet::new(
-            nodes,
-            ledger.clone(),
-            claims.clone(),
-            beginning.trust,
-        ));
+        let fleet = Arc::new(Fleet::new(nodes, ledger.clone(), claims.clone()));
         let placer = Placer {
             ledger: ledger.clone(),
             claims: claims.clone(),

@@ -2,6 +2,7 @@
 
 use crate::epoch::Epoch;
 use crate::ledger::catalog::Location;
+use crate::model::adoption::Handover;
 use crate::takeover::Takeover;
 use crate::term::stepped_down;
 use dmuss_daemon::Tasks;
@@ -61,7 +62,7 @@ impl Master {
     }
 
     pub async fn run(self: Arc<Self>, daemon: Tasks, reporter: HealthReporter) {
-        let mut claim = None;
+        let (mut claim, mut handover) = (None, Handover::default());
         loop {
             reporter
                 .set_service_status(SERVICE_NAME, ServingStatus::NotServing)
@@ -75,17 +76,19 @@ impl Master {
                 wait_because: &|reason| self.wait_because(reason),
             };
             let taken = tokio::select! {
-                taken = takeover.run(&self.location, &mut claim) => taken,
+                taken = takeover.run(&self.location, &mut claim, std::mem::take(&mut handover)) => taken,
                 () = tasks.stopped() => Err(stepped_down()),
             };
             match taken {
                 Ok(epoch) => {
                     tracing::info!("active, in epoch {}", epoch.term.epoch);
+                    let fleet = epoch.fleet.clone();
                     *lock(&self.epoch) = Ok(epoch.into());
                     reporter
                         .set_service_status(SERVICE_NAME, ServingStatus::Serving)
                         .await;
                     tasks.stopped().await;
+                    handover = fleet.health(|health| Handover::of(health));
                     self.wait_because(&stepped_down());
                 }
                 Err(error) => {

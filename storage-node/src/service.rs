@@ -231,11 +231,17 @@ impl Node for Service {
                 epoch,
                 scrub,
                 claim,
+                revocations,
             },
             timing,
         ) = (request.into_inner(), self.timing);
-        self.on_disk(move |store| store.obey(epoch, claim.as_ref()))
-            .await?;
+        let obey = move |store: &Arc<Store>| {
+            store.obey(epoch, claim.as_ref())?;
+            revocations
+                .iter()
+                .try_for_each(|roster| store.also_revoke(roster))
+        };
+        self.on_disk(obey).await?;
         if scrub {
             scrub::pass(&self.store, &self.tasks, scrub::Pace::Full).await?;
         }

@@ -67,7 +67,11 @@ impl Store {
     fn move_in(&self, records: Option<Records>) -> Result<()> {
         lock(&self.fence).read(self.data().path(), &self.identity.verifier);
         match records {
-            Some(records) => self.set_records(records),
+            Some(records) => {
+                // The first release may have set aside a share that the commit lists again.
+                self.move_shares(Some(&records.commit), &records.commit)?;
+                self.set_records(records);
+            }
             None => *lock(&self.records) = None,
         }
         for held in self.held()? {
@@ -154,6 +158,22 @@ impl Store {
             lock(&self.fence).grant(claim);
         }
         lock(&self.fence).note_master();
+        Ok(())
+    }
+
+    /// Refuses whom a roster revokes, as well as whom the node's own does. A revocation holds in
+    /// every history.
+    pub fn also_revoke(&self, roster: &Signed) -> Result<()> {
+        let mut revoked = Roster::verify(&self.identity.verifier, roster)?
+            .revoked
+            .clone();
+        let _files = self.files()?;
+        revoked.extend(
+            self.records()
+                .iter()
+                .flat_map(|own| own.roster.revoked.clone()),
+        );
+        self.identity.set_revoked(&revoked);
         Ok(())
     }
 

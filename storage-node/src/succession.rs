@@ -100,6 +100,7 @@ mod tests {
             users: Vec::new(),
             placements: vec![listing],
             topology: None,
+            roster: None,
         }];
         assert_eq!(
             state(&next(

@@ -1,7 +1,7 @@
 //! Peers with good certificates and bad manners.
 
 use crate::support::*;
-use dmuss::{Cluster, RESILIENT};
+use dmuss::{Cluster, ErrorKind, RESILIENT};
 use dmuss_daemon::AuditLog;
 use dmuss_daemon::{Audit, Daemon, Gate, Method, Server, Tasks, bind};
 use dmuss_input::limits::{MAX_MESSAGE_BYTES, MAX_READ_RANGES, MAX_STREAMS};

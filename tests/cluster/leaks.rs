@@ -322,7 +322,7 @@ async fn plant_leaky_code(cluster: &dmuss::Cluster) {
         last.roster,
         [last.placements, vec![layout.listing()]].concat(),
         last.lineage,
-        Some(last.provenance),
+        None,
     );
     node.announce(v1::AnnounceRequest {
         commit: Some(commit.signed),

@@ -24,7 +24,8 @@ async fn after_compact_64_mib_put_singly_is_within_two_percent_of_the_plan() {
             .await
             .unwrap();
     }
-    assert!(fullest_bytes(&cluster) > 12 << 20);
+    // However far the background merges have come by now, this leaves them something to merge.
+    admin.put("alice", "late", "").await.unwrap();
     assert_eq!(admin.compact().await.unwrap().bytes, 64 << 20);
     let fullest = fullest_bytes(&cluster);
     assert!(fullest <= (8 << 20) * 102 / 100, "{fullest}");

@@ -228,6 +228,7 @@ fn a_wrong_choice_erases_nothing_and_can_be_made_again() {
         let copies = rig.back_up().await;
         rig.put("alice/a", "real").await;
         rig.wipe("master").await;
+        forget_last_known(&rig);
         rig.unmount(ALL).await;
         rig.restore(ALL, &copies).await;
         rig.start(&format!("{ALL} master")).await;
@@ -238,6 +239,9 @@ fn a_wrong_choice_erases_nothing_and_can_be_made_again() {
         let status = rig.admin.keep_history("current").await.unwrap();
         assert_eq!(status.nodes[0].unknown_shares, 1);
         assert!(rig.get("alice/a").await.is_err());
+        let mut options = RepairOptions::default();
+        options.erase_unknown = true;
+        assert!(rig.admin.repair(options).await.is_err());
         rig.admin.keep_history(&real).await.unwrap();
         rig.healthy().await;
         assert_eq!(rig.get("alice/a").await.unwrap(), "real");

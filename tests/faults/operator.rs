@@ -306,7 +306,7 @@ impl Operator {
         let is_settled = |status: &Status| {
             status.healthy || !status.lost.is_empty() || !rivals(status).is_empty()
         };
-        for _ in 0..3 {
+        for _ in 0..4 {
             let status = self
                 .rig
                 .until("nothing is left to wait for", is_settled)

@@ -1,6 +1,6 @@
 //! The recipes of the manual, with their commands taken from its pages.
 
-use crate::clock::ms;
+use crate::clock::{eventually, ms};
 use crate::files;
 use crate::rig::{ALL, APART, Rig};
 use dmuss::ErrorKind;
@@ -216,6 +216,13 @@ async fn backing_up_and_going_back() {
     let mut recipe = Recipe::of(BACKUP, "Going back to a copy");
     recipe.step(&rig).await;
     rig.start(&format!("{ALL} master")).await;
+    // A held node serves its users, and must refuse the revoked ones before any choice is made.
+    let is_refused = async || {
+        rig.get("bob/b")
+            .await
+            .is_err_and(|error| error.kind() == ErrorKind::Denied)
+    };
+    assert!(eventually(ms(100), is_refused).await);
     recipe.step(&rig).await;
     assert_eq!(rig.get("alice/a").await.unwrap(), "kept");
     assert_eq!(

@@ -9,7 +9,7 @@ pub use probe::Probe;
 
 use crate::claims::Claims;
 use crate::ledger::{Ledger, Turn};
-use crate::model::adoption::Trust;
+
 use crate::model::erasure::Warrant;
 use crate::model::fault::{self, Failures, Fault};
 use crate::model::health::{Health, Tick};
@@ -36,7 +36,7 @@ pub struct Announcement {
 }
 
 impl Fleet {
-    pub fn new(nodes: Arc<Nodes>, ledger: Arc<Ledger>, claims: Arc<Claims>, trust: Trust) -> Self {
+    pub fn new(nodes: Arc<Nodes>, ledger: Arc<Ledger>, claims: Arc<Claims>) -> Self {
         Self {
             term: ledger.term.clone(),
             nodes: nodes.clone(),
@@ -46,7 +46,6 @@ impl Fleet {
                 ledger,
                 claims,
                 roll: Default::default(),
-                trust,
             },
         }
     }
@@ -204,8 +203,9 @@ impl Fleet {
             .await;
         for link in links {
             if self.health(|health| health.spared_shares(&link.name)) > 0 {
-                let fault =
-                    Fault::unwell("keeps old shares until what has replaced them can be read");
+                let fault = Fault::unwell(
+                    "keeps old shares, as it is not yet clear that they were replaced; mend what `dmuss status` shows, or run `dmuss repair --erase-unknown`",
+                );
                 owing.entry(link.name.clone()).or_insert(fault);
             }
         }

@@ -6,10 +6,10 @@ use super::roll::Roll;
 use crate::claims::Claims;
 use crate::ledger::Ledger;
 use crate::model::admission::{Admission, Decision};
-use crate::model::adoption::Trust;
 use crate::model::erasure::{Review, Shelf, Warrant};
 use crate::model::health::Tick;
 use crate::model::history::{History, Report};
+use crate::model::rules::lacks_revocations;
 use crate::model::{clock, fault::Fault, state::State};
 use crate::term::stepped_down;
 use dmuss_fetch::{Link, Nodes};
@@ -23,7 +23,6 @@ pub struct Prober {
     pub ledger: Arc<Ledger>,
     pub claims: Arc<Claims>,
     pub roll: Roll,
-    pub trust: Trust,
 }
 
 /// One comparison, with one node or with several at once.
@@ -74,8 +73,13 @@ impl Prober {
             epoch: term.epoch,
             scrub: probe.scrub,
             claim: Some(term.claim.signed.clone()),
+            revocations: None,
         };
-        let inventory = within(probe.patience, link.channel.node().inventory(request)).await?;
+        let inventory = within(
+            probe.patience,
+            link.channel.node().inventory(request.clone()),
+        )
+        .await?;
         let (shelf, received_at) = (Shelf::new(&inventory.shares)?, term.timing.clock());
         let correction = self.roll.with(|health| {
             let node = health.node(name);
@@ -110,7 +114,18 @@ impl Prober {
         let state = ledger.state();
         busy.extend(ledger.lingering(asked_at));
         if !is_ours {
-            self.admit(name, &state, heard)?;
+            if let Err(held) = self.admit(name, &state, heard) {
+                // It goes on serving its users, and so must know who is revoked.
+                if history.is_some_and(|theirs| lacks_revocations(&theirs.roster, &state.roster)) {
+                    let request = InventoryRequest {
+                        revocations: Some(state.roster.signed.clone()),
+                        scrub: false,
+                        ..request
+                    };
+                    within(probe.patience, link.channel.node().inventory(request)).await?;
+                }
+                return Err(held);
+            }
             history.iter().for_each(|old| {
                 ledger.retired(|retired| retired.note_replaced(&old.commit, &state.commit))
             });
@@ -172,7 +187,7 @@ impl Prober {
             match (Admission {
                 state,
                 health,
-                trust: self.trust,
+
                 node,
                 heard,
             })
@@ -181,6 +196,7 @@ impl Prober {
                 Decision::Admit => Ok(()),
                 Decision::Hold(hold) => Err(health.note_hold(node, hold)),
                 Decision::TakeOverAgain => {
+                    health.news_from = Some(node.into());
                     let cause = format!("node {node} has changes to take in");
                     self.ledger.term.step_down(&cause);
                     Err(Fault::Held(cause))

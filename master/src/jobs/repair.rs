@@ -5,8 +5,9 @@ use super::rewrite::{Redundancy, Rewrite, Rewriter};
 use super::{progress::Progress, reread::reread, survey::survey, worker::Worker};
 use crate::claims::Claim;
 use crate::fleet::Probe;
+use crate::model::loss::Sighting;
 use crate::model::placed::{Index, Placed};
-use crate::model::{erasure::Warrant, selection::Omit, state::Step};
+use crate::model::{choice, erasure::Warrant, selection::Omit, state::Step};
 use crate::place::least_time;
 use dmuss_proto::format::PlacementId;
 use dmuss_proto::v1::{Outcome, RepairRequest};
@@ -51,7 +52,17 @@ pub async fn repair(
     if request.erase_unknown {
         erase_unknown(rewriter).await?;
     }
+    let state = ledger.state();
+    let sight = |id| {
+        fleet
+            .health(|health| Sighting::new(id, state.roster.addresses().map(|node| node.0), health))
+    };
+    let mut unread: Vec<_> = state
+        .unread()
+        .map(|listing| (listing.id, sight(listing.id)))
+        .collect();
     reread(ledger, fleet).await;
+    unread.retain(|&(id, _)| ledger.state().placed(id).is_none());
     let mut ailing = ledger.state().placements.clone();
     let mut lacking_bytes = 0;
     ailing.retain(|placed| {
@@ -74,10 +85,8 @@ pub async fn repair(
             Err(error) => failure = Some(error),
         }
     }
-    let state = ledger.state();
-    for id in state.unread().map(|listing| listing.id) {
-        let (names, judged_at) =
-            fleet.health(|health| (health.lost.get(&id).cloned(), health.returns));
+    for (id, sighting) in unread {
+        let names = fleet.health(|health| health.lost.get(&id).cloned());
         match names {
             None => {
                 failure = Some(Error::too_few_nodes(format!(
@@ -92,7 +101,7 @@ pub async fn repair(
                                 remove: vec![id],
                                 ..Step::default()
                             },
-                            Some(judged_at),
+                            Some(sighting),
                         )
                         .await?;
                 }
@@ -130,16 +139,7 @@ async fn scrub(Rewriter { ledger, fleet, .. }: &Rewriter) {
 /// Erases what was set aside, unless a choice between histories may still need it.
 async fn erase_unknown(Rewriter { ledger, fleet, .. }: &Rewriter) -> Result<()> {
     let state = ledger.state();
-    if fleet.health(|health| {
-        state
-            .roster
-            .addresses()
-            .any(|(node, _)| health.hold(node).is_some())
-    }) {
-        return Err(Error::bad_input(
-            "the nodes hold histories that disagree, so nothing was erased; see `dmuss status`, and choose one with `dmuss keep-history` first",
-        ));
-    }
+    fleet.health(|health| choice::check_settled(&state, health))?;
     let probe = Probe {
         warrant: Warrant::EraseUnknown,
         ..Probe::new(fleet.term.timing.call)
@@ -200,7 +200,8 @@ async fn mend(
         return unwritable.map_or(Ok((bytes, Vec::new())), Err);
     };
 
-    let judged_at = fleet.health(|health| health.returns);
+    let sighting =
+        fleet.health(|health| Sighting::new(id, layout.nodes.iter().map(String::as_str), health));
     let loss = tokio::select! {
         loss = survey(ledger, fleet, placed) => loss,
         () = claim.preempted() => return Err(preempted()),
@@ -214,7 +215,7 @@ async fn mend(
         Lost::GiveUp => Rewrite {
             omit: Omit::Lost(loss),
             redundancy: Redundancy::Trade,
-            judged_at: Some(judged_at),
+            sighting: Some(sighting),
             ..Rewrite::default()
         },
     };

@@ -7,11 +7,11 @@ use crate::fleet::Fleet;
 use crate::ledger::Ledger;
 use crate::model::compaction::{Coding, Gaps};
 use crate::model::fault::Failures;
-use crate::model::placed::Placed;
 use crate::model::receipts::RequestId;
 use crate::model::selection::{self, Omit};
 use crate::model::state::{Space, Step};
 use crate::model::summary;
+use crate::model::{loss::Sighting, placed::Placed};
 use crate::place::{Order, Placer, Placing, Slots, Source};
 use dmuss_fetch::{Cursor, Message, Reader};
 use dmuss_proto::secrecy::{Key, Plain};
@@ -35,8 +35,8 @@ pub struct Rewrite {
     pub request: Option<RequestId>,
     pub coding: Coding,
     pub redundancy: Redundancy,
-    /// [`Health::returns`](crate::model::health::Health::returns) when the losses to omit were judged.
-    pub judged_at: Option<u64>,
+    /// What the nodes showed when the losses to omit were judged.
+    pub sighting: Option<Sighting>,
 }
 
 /// Whether a new placement may have fewer shares than those that it replaces.
@@ -135,19 +135,21 @@ impl Rewriter {
             space,
             ..leaving
         };
-        self.commit(step, how.judged_at).await?;
+        self.commit(step, how.sighting).await?;
         Ok(bytes)
     }
 
     /// Commits a step. If it gives up losses, they must still be lost.
-    pub async fn commit(&self, step: Step, judged_at: Option<u64>) -> Result<()> {
-        if judged_at.is_some() {
+    pub async fn commit(&self, step: Step, sighting: Option<Sighting>) -> Result<()> {
+        if sighting.is_some() {
             self.fleet.probe_all(self.fleet.term.timing.call).await;
         }
         let turn = self.ledger.turn().await;
-        if judged_at.is_some_and(|returns| returns != self.fleet.health(|health| health.returns)) {
+        if sighting
+            .is_some_and(|sighting| !self.fleet.health(|health| sighting.still_holds(health)))
+        {
             return Err(Error::too_few_nodes(
-                "a node has come back meanwhile, so nothing more was given up; run `dmuss repair` again",
+                "a node has come or gone meanwhile, so nothing more was given up; run `dmuss repair` again",
             ));
         }
         self.fleet.commit(turn, step).await.map(drop)

@@ -1,7 +1,6 @@
 //! Whether a node may be given the master's commit, which overwrites its own and lets its old
 //! shares be erased. One that may not is *held*: it counts as down, and nothing on it changes.
 
-use super::adoption::Trust;
 use super::health::{Health, Hold};
 use super::history::{History, Scope, Verdict};
 use super::rules;
@@ -22,7 +21,7 @@ pub struct Admission<'a> {
     pub state: &'a State,
     /// It has the node's report.
     pub health: &'a Health,
-    pub trust: Trust,
+
     pub node: &'a str,
     /// The newest commit that the node was known to have stored when it was asked.
     pub heard: Option<Stamp>,
@@ -33,14 +32,14 @@ impl Admission<'_> {
         let ours = self.state.history();
         if let Some(theirs) = self.health.history_of(self.node) {
             match ours.judge(theirs, &self.health.reports()) {
-                Verdict::Adopt(_) => return Decision::TakeOverAgain,
+                verdict if verdict.has_news() => return Decision::TakeOverAgain,
                 _ if rules::lacks_revocations(&ours.roster, &theirs.roster) => {
                     return Decision::TakeOverAgain;
                 }
                 Verdict::Dispute { contested, .. } => {
                     return Decision::Hold(Hold::Rival(contested));
                 }
-                Verdict::Covered => {}
+                Verdict::Covered | Verdict::Adopt(_) => {}
             }
             if let Some(scope) = self.rolled_back(&ours, theirs) {
                 return Decision::Hold(Hold::Older(scope));
@@ -135,32 +134,28 @@ impl Admission<'_> {
                 .get(node)
                 .is_some_and(|node| node.came_with_history == Some(true))
         };
-        let mut grants = ours
-            .roster
-            .users
-            .iter()
-            .filter(|_| self.trust == Trust::NodesOnly);
-        let unsure = grants.find(|grant| {
-            grant.nodes.iter().any(|node| node == self.node)
-                && !ours.is_sure_without_catalog(&grant.user, answered, has_history)
-        });
-        unsure.map(|grant| grant.user.as_str())
+        let mut unsure = ours.commit.provenance.unsure.iter().map(String::as_str);
+        unsure.find(|user| {
+            ours.nodes_of(user).iter().any(|node| node == self.node)
+                && !ours.is_sure_without_catalog(user, answered, has_history)
+        })
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use super::super::joined::Joined;
     use super::super::sample::{self, APART};
     use super::*;
+    use dmuss_proto::format::signing::Signer;
 
     /// The decision on n1, when the `old` nodes hold one state and the `new` ones the master's.
-    fn decide(old: (&str, &State), new: (&str, &State), heard: &State, trust: Trust) -> Decision {
+    fn decide(old: (&str, &State), new: (&str, &State), heard: &State) -> Decision {
         let health = sample::health(&[old], &[new]);
         let heard = Some(heard.commit.stamp);
         Admission {
             state: new.1,
             health: &health,
-            trust,
             node: "n1",
             heard,
         }
@@ -185,7 +180,7 @@ mod tests {
                 ("n1 n2 n3 n4", "n8", older()),
             ] {
                 assert_eq!(
-                    decide((old, &backup), (new, &now), &now, Trust::Catalog),
+                    decide((old, &backup), (new, &now), &now),
                     expected,
                     "{old}, {new}"
                 );
@@ -197,7 +192,7 @@ mod tests {
     fn a_node_that_only_missed_commits_goes_forward_unless_it_holds_the_only_copy() {
         let before = sample::stored(&sample::state(APART), "alice");
         let now = sample::compacted(&before);
-        let decide = |old, new| decide((old, &before), (new, &now), &before, Trust::Catalog);
+        let decide = |old, new| decide((old, &before), (new, &now), &before);
         assert_eq!(decide("n1", "n8"), Decision::Admit);
         assert_eq!(decide("n1 n2 n3", "n4"), older());
     }
@@ -205,14 +200,23 @@ mod tests {
     #[test]
     fn without_its_catalog_the_master_leaves_an_unsure_users_nodes_alone() {
         let before = sample::state(APART);
-        let now = sample::restarted(&before, 2);
-        let decide = |old, trust| decide((old, &before), ("n8", &now), &before, trust);
+        let mut joined = Joined::new(&before.history());
+        joined.provenance.unsure = vec!["alice".into()];
+        let unsure = State::new(
+            joined.sign(sample::stamp(2, 2), &Signer::for_tests()),
+            before.rules.clone(),
+            |_| None,
+        );
+        let decide = |old, now: &State| decide((old, &before), ("n8", now), &before);
         assert_eq!(
-            decide("n1", Trust::NodesOnly),
+            decide("n1", &unsure),
             Decision::Hold(Hold::Unsure("alice".into()))
         );
-        assert_eq!(decide("n1 n2", Trust::NodesOnly), Decision::Admit);
-        assert_eq!(decide("n1", Trust::Catalog), Decision::Admit);
+        assert_eq!(decide("n1 n2", &unsure), Decision::Admit);
+        assert_eq!(
+            decide("n1", &sample::restarted(&before, 2)),
+            Decision::Admit
+        );
     }
 
     #[test]
@@ -222,7 +226,7 @@ mod tests {
             sample::destroyed(&backup, "alice"),
             sample::restarted(&backup, 2),
         );
-        let decide = |old, new| decide((old, &accident), (new, &restored), &backup, Trust::Catalog);
+        let decide = |old, new| decide((old, &accident), (new, &restored), &backup);
         assert!(matches!(
             decide("n1", "n2 n3 n4"),
             Decision::Hold(Hold::Rival(_))

@@ -1,5 +1,6 @@
 //! Which history a new master adopts, and when it has heard enough to begin.
 
+use super::health::Health;
 use super::history::{History, Reports, Scope, Verdict};
 use super::joined::Joined;
 use dmuss_proto::format::signing::Signer;
@@ -17,19 +18,43 @@ pub struct Evidence<'a> {
     pub refreshed_at: u64,
 }
 
-/// Whether the master knows that it has missed no commit.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Trust {
-    /// No node contradicts its catalog.
-    Catalog,
-    /// The catalog was lost or behind, so only a user's own nodes can tell.
-    NodesOnly,
+/// What an epoch saw when it ended to take in a node's changes. Should the nodes be slower or tell
+/// less when they are asked again, the next epoch still begins with those changes.
+#[derive(Default)]
+pub struct Handover {
+    reports: Reports,
+    news_from: String,
+}
+
+impl Handover {
+    pub fn of(health: &Health) -> Self {
+        let handover = |node: &String| Self {
+            reports: health.reports(),
+            news_from: node.clone(),
+        };
+        health.news_from.as_ref().map(handover).unwrap_or_default()
+    }
+
+    pub fn added_to(&self, fresh: &Reports) -> Reports {
+        let mut reports = self.reports.clone();
+        reports.extend(fresh.clone());
+        if let Some(news) = self.reports.get(&self.news_from) {
+            let both = reports[&self.news_from]
+                .history
+                .as_ref()
+                .zip(news.history.as_ref());
+            if !both.is_some_and(|(fresh, news)| fresh.commit.descends_from(news.commit.stamp)) {
+                reports.insert(self.news_from.clone(), news.clone());
+            }
+        }
+        reports
+    }
 }
 
 pub struct Adopted {
     /// With the first commit of the new epoch.
     pub history: History,
-    pub trust: Trust,
+
     /// The catalog's receipts hold up to this sequence number. Later ones are for undone writes.
     pub receipts_until: u64,
 }
@@ -105,33 +130,50 @@ impl Evidence<'_> {
         };
         let mut ours = catalog.or_else(best_held)?.clone();
         let mut joined = Joined::new(&ours);
-        let mut trust = catalog.map_or(Trust::NodesOnly, |_| Trust::Catalog);
+        let mut trusts_catalog = catalog.is_some();
         let newer = |ours: &History| {
-            held.iter()
-                .find_map(|&theirs| match ours.judge(theirs, self.reports) {
-                    Verdict::Adopt(scope) => Some((theirs, scope)),
-                    _ => None,
-                })
-        };
-        while let Some((theirs, scope)) = newer(&ours) {
-            let aside = &mut joined.provenance.aside;
-            if scope == Scope::Whole && theirs.commit.descends_from(ours.commit.stamp) {
-                aside.clear();
-            }
-            let more = theirs
-                .commit
-                .provenance
-                .aside
+            let verdicts = held
                 .iter()
-                .filter(|more| !aside.contains(more));
-            aside.extend(more.cloned().collect::<Vec<_>>());
-            joined.take(theirs, &scope);
-            joined.absorb(theirs);
-            (ours, trust) = (
-                joined.sign(Stamp { epoch, sequence: 0 }, signer),
-                Trust::NodesOnly,
-            );
+                .map(|&theirs| (theirs, ours.judge(theirs, self.reports)));
+            verdicts.into_iter().find(|(_, verdict)| verdict.has_news())
+        };
+        while let Some((theirs, verdict)) = newer(&ours) {
+            match verdict {
+                Verdict::Adopt(scope) => {
+                    if scope == Scope::Whole && theirs.commit.descends_from(ours.commit.stamp) {
+                        joined.provenance.aside.clear();
+                    }
+                    theirs
+                        .commit
+                        .provenance
+                        .aside
+                        .iter()
+                        .for_each(|aside| joined.add_aside(aside.clone()));
+                    joined.take(theirs, &scope);
+                    joined.absorb(theirs);
+                }
+                Verdict::Dispute { safe, .. } => joined.take(theirs, &Scope::Users(safe)),
+                Verdict::Covered => {}
+            }
+            (ours, trusts_catalog) = (joined.sign(Stamp { epoch, sequence: 0 }, signer), false);
         }
+        // The doubt outlasts this master, whose own catalog knows no more than it does.
+        let answered = |node: &str| self.reports.contains_key(node);
+        let has_history = |node: &str| {
+            self.reports
+                .get(node)
+                .is_some_and(|report| report.history.is_some())
+        };
+        let doubted = ours
+            .roster
+            .users
+            .iter()
+            .map(|grant| &grant.user)
+            .filter(|user| {
+                (!trusts_catalog || ours.commit.provenance.unsure.contains(user))
+                    && !ours.is_sure_without_catalog(user, answered, has_history)
+            });
+        joined.provenance.unsure = doubted.cloned().collect();
         let covered = held
             .iter()
             .filter(|theirs| ours.commit.covers(&theirs.commit));
@@ -149,8 +191,23 @@ impl Evidence<'_> {
         };
         Some(Adopted {
             history: self.begin(joined, epoch, signer),
-            trust,
             receipts_until,
+        })
+    }
+
+    /// Whether an empty history was adopted only because the real one is out of sight.
+    pub fn has_vanished(&self, adopted: &Adopted) -> bool {
+        let commit = &adopted.history.commit;
+        let empty = self
+            .reports
+            .values()
+            .filter(|report| report.history.is_none())
+            .count();
+        self.last_known.is_some_and(|known| {
+            commit.placements.is_empty()
+                && !known.commit.placements.is_empty()
+                && !commit.descends_from(known.commit.stamp)
+                && (!commit.knows_epoch(known.commit.stamp.epoch) || 2 * empty > self.reports.len())
         })
     }
 
@@ -177,7 +234,7 @@ impl Evidence<'_> {
         }
         Ok(Adopted {
             history: self.begin(Joined::founding(first.clone()), epoch, signer),
-            trust: Trust::Catalog,
+
             receipts_until: 0,
         })
     }
@@ -206,16 +263,8 @@ impl Evidence<'_> {
         let (history, answered) = (&adopted.history, |node: &str| {
             self.reports.contains_key(node)
         });
-        let is_sure = |user: &str| match adopted.trust {
-            Trust::Catalog => history.is_sure_of(user, answered),
-            Trust::NodesOnly => {
-                let has_history = |node: &str| {
-                    self.reports
-                        .get(node)
-                        .is_some_and(|report| report.history.is_some())
-                };
-                history.is_sure_without_catalog(user, answered, has_history)
-            }
+        let is_sure = |user: &String| {
+            history.is_sure_of(user, answered) && !history.commit.provenance.unsure.contains(user)
         };
         let users = &history.roster.users;
         match users.iter().filter(|grant| is_sure(&grant.user)).count() {
@@ -325,6 +374,81 @@ mod tests {
                 evidence.found(&state.roster, 9, &signer).err(),
                 expected,
                 "{nodes}"
+            );
+        }
+    }
+
+    #[test]
+    fn one_node_with_the_founding_commit_does_not_make_the_cluster_empty() {
+        let first = sample::state(APART);
+        let used = sample::stored(&first, "bob").history();
+        let mut mostly_unmounted = reports(&[("n1", &first)]);
+        mostly_unmounted.extend(["n2", "n3", "n4"].map(|node| (node.into(), Default::default())));
+        for (reports, expected) in [
+            (&mostly_unmounted, true),
+            (&reports(&[("n1 n2 n3 n4", &first)]), false),
+        ] {
+            let evidence = Evidence {
+                catalog: None,
+                last_known: Some(&used),
+                reports,
+                refreshed_at: 0,
+            };
+            assert_eq!(evidence.has_vanished(&adopt(None, reports)), expected);
+        }
+    }
+
+    #[test]
+    fn a_user_stays_unsure_from_master_to_master_until_its_nodes_answer() {
+        let state = sample::state(APART);
+        let few = reports(&[("n1 n5 n6 n7", &state)]);
+        let evidence = Evidence {
+            catalog: None,
+            last_known: None,
+            reports: &few,
+            refreshed_at: 0,
+        };
+        let first = evidence.adopt(50, &Signer::for_tests()).unwrap().history;
+        assert_eq!(
+            adopt(Some(&first), &few).history.commit.provenance.unsure,
+            ["alice"]
+        );
+        assert!(
+            adopt(Some(&first), &reports(&[("n1 n2 n5 n6", &state)]))
+                .history
+                .commit
+                .provenance
+                .unsure
+                .is_empty()
+        );
+    }
+
+    #[test]
+    fn a_bystander_of_a_dispute_gets_its_newer_state() {
+        let base = sample::state(APART);
+        let theirs = sample::stored(&sample::stored(&base, "alice"), "bob");
+        let ours = sample::stored(&sample::restarted(&base, 2), "alice");
+        let commit = adopt(
+            Some(&ours.history()),
+            &reports(&[("n1 n2 n3 n5 n6 n7", &theirs)]),
+        )
+        .history
+        .commit
+        .clone();
+        assert!(commit.lists(ours.placements[0].id()) && commit.lists(theirs.placements[1].id()));
+        assert!(!commit.covers(&theirs.commit));
+    }
+
+    #[test]
+    fn what_ended_an_epoch_is_taken_in_even_if_its_node_is_then_slow_or_forgets() {
+        let (old, new) = (sample::state(APART), "n1 n2 n3");
+        let mut health = sample::health(&[(new, &sample::stored(&old, "alice"))], &[]);
+        health.news_from = Some("n1".into());
+        for answering in ["n8", "n1 n8"] {
+            let all = Handover::of(&health).added_to(&reports(&[(answering, &old)]));
+            assert!(
+                all["n1"].shares.len() == 1
+                    && users(&adopt(Some(&old.history()), &all)) == ["alice"]
             );
         }
     }

@@ -1,10 +1,11 @@
 //! The histories between which an admin may choose, and the commit that a choice makes.
 
 use super::health::{Health, Hold};
-use super::history::{History, Scope, Verdict};
+use super::history::{History, Scope};
 use super::joined::Joined;
 use super::state::State;
-use dmuss_proto::format::records::Listing;
+use dmuss_proto::format::provenance::Aside;
+use dmuss_proto::format::records::{Listing, Roster};
 use dmuss_proto::format::signing::Signer;
 use dmuss_proto::v1::{HistoryStatus, Stamp};
 use dmuss_proto::{Error, Result};
@@ -22,7 +23,8 @@ struct Side<'a> {
 
 /// The newest first.
 fn sides<'a>(state: &'a State, health: &'a Health) -> Vec<Side<'a>> {
-    let held = |(node, _): (&'a str, _)| Some((node, health.hold(node)?, health.history_of(node)?));
+    let held =
+        |(node, _): (&'a str, _)| Some((node, health.hold(node)?, health.held_history(node)?));
     let mut held: Vec<_> = state.roster.addresses().filter_map(held).collect();
     held.sort_by_key(|(.., history)| Reverse(history.commit.stamp));
     let mut sides = Vec::<Side>::new();
@@ -30,10 +32,16 @@ fn sides<'a>(state: &'a State, health: &'a Health) -> Vec<Side<'a>> {
         let (Hold::Rival(scope) | Hold::Older(scope)) = hold else {
             continue;
         };
-        // A rival that merely lags behind another is of its side. Each older copy is one of its own.
+        // A rival that merely lags behind another is of its side. An older copy is only if it has the
+        // same to say, since a lag there may be the very thing that was to be undone.
         let is_its = |side: &&mut Side| match hold {
             Hold::Rival(_) => side.history.commit.covers(&history.commit),
-            _ => side.history.commit.stamp == history.commit.stamp,
+            _ => {
+                let differing = side.history.commit.differing_users(&history.commit);
+                let here =
+                    |user: &String| history.nodes_of(user).iter().any(|theirs| theirs == node);
+                side.history.has_topology_of(history) && !differing.iter().any(here)
+            }
         };
         match sides.iter_mut().find(is_its) {
             Some(side) => {
@@ -107,27 +115,45 @@ pub fn histories(state: &State, health: &Health) -> Vec<HistoryStatus> {
     all
 }
 
+/// Refuses to erase what was set aside while a choice may still need it.
+pub fn check_settled(state: &State, health: &Health) -> Result<()> {
+    let mut reasons = String::new();
+    for (node, _) in state.roster.addresses() {
+        reasons.extend(health.hold(node).map(|hold| format!("\n  {node}: {hold}")));
+    }
+    for aside in &state.commit.provenance.aside {
+        for user in &aside.users {
+            let has_share = |node: &str, id| health.has_share(node, id);
+            if !state
+                .commit
+                .placements_of(user)
+                .all(|listing| state.reads(listing.id, user, has_share))
+            {
+                let id = aside.stamp;
+                reasons += &format!(
+                    "\n  {user}: cannot read all of the history that was kept; start its nodes, keep {id}, or run `dmuss repair --drop-lost`"
+                );
+            }
+        }
+    }
+    match reasons.is_empty() {
+        true => Ok(()),
+        false => Err(Error::bad_input(format!(
+            "nothing was erased, as it may still be needed{reasons}"
+        ))),
+    }
+}
+
 /// The history that follows if the admin keeps the one called `id`. What the other sides hold for
 /// the users in dispute is set aside, so that a wrong choice erases nothing and can be made again.
+/// A side that differs for further users stays in dispute.
 pub fn keep(state: &State, health: &Health, id: &str, signer: &Signer) -> Result<History> {
-    let (ours, sides) = (state.history(), sides(state, health));
+    let (ours, mut sides) = (state.history(), sides(state, health));
     let stamp = Stamp {
         sequence: ours.commit.stamp.sequence + 1,
         ..ours.commit.stamp
     };
     let mut joined = Joined::new(&ours);
-    let mut scope = sides
-        .iter()
-        .fold(Scope::Users(BTreeSet::new()), |scope, side| {
-            scope.join(&side.scope)
-        });
-    let reports = health.reports();
-    for side in sides.iter().rev() {
-        if let Verdict::Dispute { safe, .. } = ours.judge(side.history, &reports) {
-            joined.take(side.history, &Scope::Users(safe));
-        }
-    }
-
     let chosen = sides
         .iter()
         .find(|side| side.history.commit.stamp.to_string() == id);
@@ -137,53 +163,44 @@ pub fn keep(state: &State, health: &Health, id: &str, signer: &Signer) -> Result
         .aside
         .iter()
         .find(|aside| aside.stamp.to_string() == id);
-    match (chosen, aside) {
+    let scope = match (chosen, aside) {
         (Some(chosen), _) => {
-            if ours.has_topology_of(chosen.history) && scope == Scope::Whole {
-                scope = Scope::Users(ours.commit.differing_users(&chosen.history.commit));
-            }
-            joined.take(chosen.history, &scope);
+            joined.take(chosen.history, &chosen.scope);
+            chosen.scope.clone()
         }
-        (None, _) if id == CURRENT && !sides.is_empty() => {}
-        (None, Some(aside))
-            if sides.is_empty() && aside.topology == ours.commit.provenance.topology =>
-        {
-            scope = Scope::Users(aside.users.iter().cloned().collect());
-            joined.provenance.aside.retain(|other| other != aside);
-            joined.replace(&aside.placements, &scope);
-        }
+        (None, _) if id == CURRENT && !sides.is_empty() => (sides.iter())
+            .fold(Scope::Users(BTreeSet::new()), |scope, side| {
+                scope.join(&side.scope)
+            }),
+        (None, Some(aside)) if sides.is_empty() => take_back(&mut joined, aside, signer)?,
         (None, Some(_)) => {
-            return Err(Error::bad_input(match sides.is_empty() {
-                true => format!(
-                    "history {id} was set aside under another topology, and may not be private under this one"
-                ),
-                false => {
-                    format!("history {id} was set aside; first choose among those that nodes hold")
-                }
-            }));
+            return Err(Error::bad_input(format!(
+                "history {id} was set aside; first choose among those that nodes hold"
+            )));
         }
         (None, None) => {
             return Err(Error::bad_input(format!(
                 "there is no history {id} to keep; `dmuss status` lists them whenever there is a choice"
             )));
         }
-    }
+    };
 
     joined.set_aside(&ours, &scope);
     joined.remember(&ours.roster, stamp);
+    sides.retain(|side| scope.includes(&side.scope));
     for side in &sides {
         joined.set_aside(side.history, &side.scope);
-        for node in &side.nodes {
-            joined.absorb(health.history_of(node).unwrap_or(side.history));
-        }
         joined.remember(&side.history.roster, stamp);
+        side.nodes
+            .iter()
+            .filter_map(|node| health.held_history(node))
+            .for_each(|held| joined.absorb(held));
     }
     // These nodes are no longer suspected of having gone back: the admin has spoken.
-    joined
-        .provenance
+    let provenance = &mut joined.provenance;
+    provenance
         .heard
         .retain(|node, _| !sides.iter().any(|side| side.nodes.contains(node)));
-    let provenance = &mut joined.provenance;
     match scope {
         Scope::Users(users) => provenance
             .users
@@ -196,10 +213,118 @@ pub fn keep(state: &State, health: &Health, id: &str, signer: &Signer) -> Result
     Ok(joined.sign(stamp, signer))
 }
 
+/// Puts what was set aside back in force, and gives the part that it replaces.
+fn take_back(joined: &mut Joined, aside: &Aside, signer: &Signer) -> Result<Scope> {
+    let scope = match &aside.roster {
+        Some(roster) => {
+            joined.set_roster(&Roster::verify(&signer.verifier(), roster)?, aside.topology);
+            Scope::Whole
+        }
+        None if aside.topology == joined.provenance.topology => {
+            Scope::Users(aside.users.iter().cloned().collect())
+        }
+        None => {
+            return Err(Error::bad_input(format!(
+                "history {} was set aside under another topology, and may not be private under this one; \
+                 `dmuss recover --commit none` reads it from copies of the nodes' folders",
+                aside.stamp
+            )));
+        }
+    };
+    joined.provenance.aside.retain(|other| other != aside);
+    joined.replace(&aside.placements, &scope);
+    Ok(scope)
+}
+
 #[cfg(test)]
 mod tests {
     use super::super::sample::{self, APART};
     use super::*;
+
+    fn older(user: &str) -> Hold {
+        Hold::Older(Scope::Users([user.into()].into()))
+    }
+
+    fn then(state: &State, kept: History) -> State {
+        State::new(kept, state.rules.clone(), |_| None)
+    }
+
+    #[test]
+    fn a_choice_decides_only_for_the_users_of_its_side() {
+        let (signer, monday) = (
+            Signer::for_tests(),
+            sample::stored(&sample::state(APART), "alice"),
+        );
+        let friday = sample::stored(&sample::compacted(&monday), "bob");
+        let now = sample::destroyed(&sample::destroyed(&friday, "alice"), "bob");
+        let mut health = sample::health(&[("n1", &monday), ("n5", &friday)], &[]);
+        health.note_hold("n1", older("alice"));
+        health.note_hold("n5", older("bob"));
+        // A held node that falls silent can still be chosen.
+        health.note_down("n1", &super::super::fault::Fault::timeout());
+        let kept = keep(&now, &health, &monday.commit.stamp.to_string(), &signer).unwrap();
+        assert!(kept.commit.lists(monday.placements[0].id()));
+        assert_eq!(
+            kept.commit.provenance.changed("bob"),
+            now.commit.provenance.changed("bob")
+        );
+        assert!(check_settled(&now, &health).is_err());
+    }
+
+    #[test]
+    fn one_history_can_be_set_aside_for_one_user_after_another() {
+        let backup = sample::stored(&sample::stored(&sample::state(APART), "alice"), "bob");
+        let mut state = State::clone(&sample::destroyed(
+            &sample::destroyed(&backup, "alice"),
+            "bob",
+        ));
+        for (node, user) in [("n1", "alice"), ("n5", "bob")] {
+            let mut health = sample::health(&[(node, &backup)], &[]);
+            health.note_hold(node, older(user));
+            state = then(
+                &state,
+                keep(&state, &health, CURRENT, &Signer::for_tests()).unwrap(),
+            );
+        }
+        assert!(
+            backup
+                .placements
+                .iter()
+                .all(|placed| state.commit.provenance.is_aside(placed.id()))
+        );
+    }
+
+    #[test]
+    fn a_history_with_another_topology_comes_back_whole_and_is_kept_while_it_may_be_needed() {
+        let (signer, real) = (
+            Signer::for_tests(),
+            sample::stored(&sample::state("alice: n1 n2 n3"), "alice"),
+        );
+        let mistaken = sample::stored(&sample::founded(APART, 9), "alice");
+        let mut health = sample::health(&[("n1", &real)], &[]);
+        health.note_hold("n1", Hold::Rival(Scope::Whole));
+        let state = then(
+            &mistaken,
+            keep(&mistaken, &health, CURRENT, &signer).unwrap(),
+        );
+        assert!(
+            check_settled(&state, &Health::default())
+                .unwrap_err()
+                .to_string()
+                .contains("alice: cannot read")
+        );
+        let undone = keep(
+            &state,
+            &Health::default(),
+            &real.commit.stamp.to_string(),
+            &signer,
+        )
+        .unwrap();
+        assert_eq!(
+            (&undone.roster.topology, &undone.commit.placements),
+            (&real.roster.topology, &real.commit.placements)
+        );
+    }
 
     #[test]
     fn a_choice_keeps_the_other_side_and_can_be_made_again() {

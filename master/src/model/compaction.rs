@@ -89,7 +89,7 @@ pub fn gaps(placed: &Placed, rules: &Rules, health: &Health) -> Option<Gaps> {
         {
             return None;
         } else if known.down.is_some()
-            || known.unrepaired.is_some() && health.lacks_wholly(node, id)
+            || known.unrepaired.is_some() && lack == Some(Lack::NeverSent)
         {
             gaps.insert(node.into());
         }
@@ -190,6 +190,16 @@ mod tests {
         health.note_down("n2", &Fault::timeout());
         health.note_missed("n2", state.placements[1].id(), Lack::NeverSent);
         assert_eq!(gaps(&health), [None, None, Some(Gaps::new())]);
+
+        // An empty folder that cannot be filled may hide a volume that has the share.
+        let mut health = Health::default();
+        health.node("n1").unrepaired = Some("its disk is full".into());
+        health.note_missed("n1", state.placements[0].id(), Lack::Gone);
+        health.note_missed("n1", state.placements[1].id(), Lack::NeverSent);
+        assert_eq!(
+            gaps(&health)[..2],
+            [Some(Gaps::new()), Some(["n1".into()].into())]
+        );
     }
 
     /// Feeds `count` puts through the policy. Gives the bytes rewritten and the most placements.

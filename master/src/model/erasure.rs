@@ -187,7 +187,7 @@ impl Review<'_> {
                     .map(String::as_str)
                     .filter(|node| came(node) != Some(true));
                 let mut placements = self.now.commit.placements_of(&grant.user);
-                (self.warrant >= Warrant::Sweep || roster.tolerance().allows(unheard))
+                (self.warrant == Warrant::EraseUnknown || roster.tolerance().allows(unheard))
                     && placements.all(|listing| self.now.reads(listing.id, &grant.user, has_share))
             })
     }
@@ -247,6 +247,34 @@ mod tests {
                 );
             }
         }
+    }
+
+    #[test]
+    fn an_orphan_stays_while_empty_folders_may_hide_its_commit() {
+        let (state, orphan) = (
+            sample::restarted(&sample::state(APART), 2),
+            PlacementId::fresh(1),
+        );
+        let mut health = sample::health(&[("n1", &state)], &[(OTHERS, &state)]);
+        for node in ["n2", "n3"] {
+            health.node(node).came_with_history = Some(false);
+        }
+        let (busy, retired, health) = (&HashSet::new(), &Retired::default(), &health);
+        let review = Review {
+            node: "n1",
+            before: &state,
+            now: &state,
+            busy,
+            retired,
+            health,
+            warrant: Warrant::Sweep,
+        };
+        assert!(
+            review
+                .of(&Shelf(vec![(orphan, ShareState::Whole, 1)]))
+                .garbage
+                .is_empty()
+        );
     }
 
     #[test]

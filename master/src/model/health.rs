@@ -14,8 +14,10 @@ pub struct Health {
     nodes: BTreeMap<String, NodeHealth>,
     /// The secrets of each placement that cannot be rebuilt, as USER/NAME.
     pub lost: HashMap<PlacementId, Vec<String>>,
-    /// Counts the times that a node or a share came back. A verdict of loss holds only until it grows.
+    /// Counts the times that a node or a share came back, after which repairs are tried again.
     pub returns: u64,
+    /// The node whose changes have ended this epoch.
+    pub news_from: Option<String>,
     last_tick: Tick,
 }
 
@@ -36,6 +38,8 @@ pub struct NodeHealth {
     /// Whether it has shown a commit of an earlier master, once it has answered at all.
     pub came_with_history: Option<bool>,
     hold: Option<Hold>,
+    /// What it showed when it was last held.
+    held_history: Option<History>,
     /// Its last answer, unless it has been silent since.
     answer: Option<Answer>,
     /// The roster that it has, once it has been admitted and until it fails.
@@ -78,7 +82,7 @@ pub struct Stock {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Lack {
     Gone,
-    /// The node was down when the placement was made, so no disk has ever held this share.
+    /// The node was down or refused it when the placement was made, so no disk has held this share.
     NeverSent,
     /// A file is left, and most of its chunks may be good.
     Damaged,
@@ -131,6 +135,11 @@ impl Health {
 
     pub fn hold(&self, node: &str) -> Option<&Hold> {
         self.get(node)?.hold.as_ref()
+    }
+
+    /// The history for which a node is held, even if it has fallen silent since.
+    pub fn held_history(&self, node: &str) -> Option<&History> {
+        self.get(node)?.held_history.as_ref()
     }
 
     pub fn report(&self, node: &str) -> Option<&Report> {
@@ -245,6 +254,10 @@ impl Health {
         if node.hold.as_ref() != Some(&hold) {
             tracing::warn!("node {name} {hold}");
         }
+        node.held_history = node
+            .answer
+            .as_ref()
+            .and_then(|answer| answer.report.history.clone());
         (node.down, node.roster, node.hold) = (Some(fault.clone()), None, Some(hold));
         fault
     }
@@ -296,7 +309,7 @@ impl Health {
     }
 
     /// Ends the comparison with a node that was admitted.
-    pub fn note_stock(&mut self, name: &str, asked_at: Tick, stock: Stock) {
+    pub fn note_stock(&mut self, name: &str, asked_at: Tick, mut stock: Stock) {
         let node = self.nodes.entry(name.into()).or_default();
         // Another call has failed since this one admitted it.
         if node.roster.is_none() {
@@ -312,6 +325,11 @@ impl Health {
             for (id, &lack) in &node.stock.missing {
                 let has_reappeared =
                     lack != Lack::Damaged && files.is_some_and(|files| files.contains(id));
+                if lack == Lack::NeverSent
+                    && let Some(now @ Lack::Gone) = stock.missing.get_mut(id)
+                {
+                    *now = lack;
+                }
                 if has_reappeared || !stock.missing.contains_key(id) {
                     self.returns += u64::from(self.lost.remove(id).is_some() && has_reappeared);
                 }

@@ -52,7 +52,24 @@ pub enum Verdict {
     },
 }
 
+impl Verdict {
+    /// Whether there is anything to take from it without an admin's choice.
+    pub fn has_news(&self) -> bool {
+        match self {
+            Self::Covered => false,
+            Self::Adopt(_) => true,
+            Self::Dispute { safe, .. } => !safe.is_empty(),
+        }
+    }
+}
+
 impl Scope {
+    pub fn includes(&self, other: &Self) -> bool {
+        match other {
+            Self::Users(users) => users.iter().all(|user| self.has(user)),
+            Self::Whole => *self == Self::Whole,
+        }
+    }
     pub fn has(&self, user: &str) -> bool {
         match self {
             Self::Users(users) => users.contains(user),

@@ -36,6 +36,10 @@ impl Joined {
             .aside
             .clone_from(&history.commit.provenance.aside);
         joined
+            .provenance
+            .unsure
+            .clone_from(&history.commit.provenance.unsure);
+        joined
     }
 
     pub fn last_sequence(&self) -> u64 {
@@ -54,30 +58,21 @@ impl Joined {
                 ours.users.extend(changes);
             }
             Scope::Whole => {
-                self.roster = v1::Roster::clone(&other.roster);
                 ours.users.clone_from(&theirs.users);
-                (ours.other_users, ours.topology) = (theirs.other_users, theirs.topology);
-                ours.refreshed_at = theirs.refreshed_at;
+                (ours.other_users, ours.refreshed_at) = (theirs.other_users, theirs.refreshed_at);
+                self.set_roster(&other.roster, theirs.topology);
             }
         }
     }
 
+    /// `topology` is the commit that last changed it.
+    pub fn set_roster(&mut self, roster: &Roster, topology: Option<Stamp>) {
+        (self.roster, self.provenance.topology) = (v1::Roster::clone(roster), topology);
+    }
+
     /// Gives the users in `scope` these placements in place of their own.
     pub fn replace(&mut self, placements: &[Listing], scope: &Scope) {
-        for listing in &mut self.placements {
-            listing.users.retain(|user| !scope.has(user));
-        }
-        for taken in narrowed(placements, scope) {
-            match self
-                .placements
-                .iter_mut()
-                .find(|listing| listing.id == taken.id)
-            {
-                Some(listing) => listing.users.extend(taken.users),
-                None => self.placements.push(taken),
-            }
-        }
-        self.placements.retain(|listing| !listing.users.is_empty());
+        replace(&mut self.placements, placements, scope);
     }
 
     /// Declares `other` to be known. Whatever was not taken from it counts as replaced.
@@ -107,22 +102,33 @@ impl Joined {
             let mut ours = self.placements.iter();
             ours.any(|ours| ours.id == theirs.id && theirs.users.iter().all(|user| ours.has(user)))
         };
-        let stamp = other.commit.stamp;
-        if !placements.iter().all(in_use)
-            && !self
-                .provenance
-                .aside
-                .iter()
-                .any(|aside| aside.stamp == stamp)
-        {
+        if !placements.iter().all(in_use) {
             let users = other.roster.users.iter().map(|grant| grant.user.clone());
-            self.provenance.aside.push(Aside {
-                stamp,
+            self.add_aside(Aside {
+                stamp: other.commit.stamp,
                 users: users.filter(|user| scope.has(user)).collect(),
                 placements,
                 topology: other.commit.provenance.topology,
+                roster: (*scope == Scope::Whole).then(|| other.roster.signed.clone()),
             });
         }
+    }
+
+    /// One history may be set aside for some users now, and for others later.
+    pub fn add_aside(&mut self, aside: Aside) {
+        let Some(known) = self
+            .provenance
+            .aside
+            .iter_mut()
+            .find(|known| known.stamp == aside.stamp)
+        else {
+            return self.provenance.aside.push(aside);
+        };
+        let scope = Scope::Users(aside.users.iter().cloned().collect());
+        replace(&mut known.placements, &aside.placements, &scope);
+        known.users.retain(|user| !scope.has(user));
+        known.users.extend(aside.users);
+        known.roster = known.roster.take().or(aside.roster);
     }
 
     /// Takes from a roster of any history what must outlast it, as of the commit `stamp`.
@@ -181,4 +187,17 @@ fn narrowed(placements: &[Listing], scope: &Scope) -> Vec<Listing> {
         !listing.users.is_empty()
     });
     placements
+}
+
+fn replace(ours: &mut Vec<Listing>, placements: &[Listing], scope: &Scope) {
+    for listing in ours.iter_mut() {
+        listing.users.retain(|user| !scope.has(user));
+    }
+    for taken in narrowed(placements, scope) {
+        match ours.iter_mut().find(|listing| listing.id == taken.id) {
+            Some(listing) => listing.users.extend(taken.users),
+            None => ours.push(taken),
+        }
+    }
+    ours.retain(|listing| !listing.users.is_empty());
 }

@@ -1,6 +1,6 @@
 //! What is lost of a placement. That is only what no node's return could bring back.
 
-use super::health::Health;
+use super::health::{Health, Lack};
 use super::names::Names;
 use super::placed::Placed;
 use dmuss_proto::format::index::Entry;
@@ -31,6 +31,46 @@ impl Loss {
             Some(head) if head.version == entry.version => format!("{user}/{}", entry.name),
             _ => format!("{user}/{} (version {})", entry.name, entry.version),
         });
+    }
+}
+
+/// What the nodes show of one placement. A verdict on it holds only while this stays the same.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Sighting {
+    id: PlacementId,
+    /// Each node, whether it shows a file if it answers, and whether that is damaged.
+    nodes: Vec<(String, Option<bool>, bool)>,
+}
+
+impl Sighting {
+    pub fn new<'a>(
+        id: PlacementId,
+        nodes: impl IntoIterator<Item = &'a str>,
+        health: &Health,
+    ) -> Self {
+        let sight = |node: &str| {
+            let shows = health
+                .report(node)
+                .map(|report| report.shares.contains(&id));
+            (
+                node.into(),
+                shows,
+                health.lack(node, id) == Some(Lack::Damaged),
+            )
+        };
+        Self {
+            id,
+            nodes: nodes.into_iter().map(sight).collect(),
+        }
+    }
+
+    pub fn still_holds(&self, health: &Health) -> bool {
+        *self
+            == Self::new(
+                self.id,
+                self.nodes.iter().map(|node| node.0.as_str()),
+                health,
+            )
     }
 }
 
@@ -82,6 +122,21 @@ mod tests {
     use super::super::fault::Fault;
     use super::super::sample::{self, APART};
     use super::*;
+
+    #[test]
+    fn a_verdict_lapses_when_a_node_shows_a_share_without_ever_going_down() {
+        let empty = sample::state(APART);
+        let state = sample::stored(&empty, "alice");
+        let mut health = sample::health(&[], &[("n1", &empty), ("n2 n3 n4", &state)]);
+        let sighting = Sighting::new(state.placements[0].id(), ["n1", "n2"], &health);
+        assert!(sighting.still_holds(&health));
+        let (now, mounted) = (
+            health.tick(),
+            sample::reports(&[("n1", &state)]).remove("n1").unwrap(),
+        );
+        health.note_report("n1", now, mounted, 1);
+        assert!(!sighting.still_holds(&health));
+    }
 
     #[test]
     fn nothing_is_lost_that_a_silent_node_could_bring_back() {

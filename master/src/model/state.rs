@@ -246,8 +246,10 @@ impl State {
         provenance
             .users
             .extend(self.changed_by(step).map(|user| (user.into(), stamp)));
-        if step.changes_topology() {
-            provenance.topology = Some(stamp);
+        provenance
+            .unsure
+            .retain(|user| !self.changed_by(step).any(|changed| changed == user));
+        if step.changes_topology() { provenance.topology = Some(stamp);
         }
         if step.clear_aside {
             provenance.aside.clear();

@@ -409,7 +409,7 @@ impl Placing {
                 health.note_missed(
                     node,
                     layout.id,
-                    if share.was_sent {
+                    if share.was_sent && !matches!(self.failures[node], Fault::Disk(_)) {
                         Lack::Gone
                     } else {
                         Lack::NeverSent

@@ -127,7 +127,7 @@ impl<'a> Canvass<'a> {
             let request = InventoryRequest {
                 epoch: claim.epoch,
                 claim: Some(claim.signed.clone()),
-                scrub: false,
+                ..Default::default()
             };
             let inventory = within(timing.call, link.channel.node().inventory(request)).await?;
             Ok(Report {

@@ -6,7 +6,7 @@ use crate::epoch::{Beginning, Epoch};
 use crate::ledger::catalog::{Catalog, Edits, Location};
 use crate::ledger::rows::{self, Stored};
 use crate::ledger::{Ledger, last_known, lease::Lease};
-use crate::model::adoption::{Adopted, Coverage, Evidence, Unfounded};
+use crate::model::adoption::{Adopted, Coverage, Evidence, Handover, Unfounded};
 use crate::model::history::History;
 use crate::model::state::{Space, State};
 use crate::model::{fault, rules::Rules};
@@ -33,7 +33,12 @@ pub struct Takeover<'a> {
 
 impl Takeover<'_> {
     /// `claim` is the last that this process has made, and becomes the new one.
-    pub async fn run(&self, location: &Location, claim: &mut Option<Claim>) -> Result<Epoch> {
+    pub async fn run(
+        &self,
+        location: &Location,
+        claim: &mut Option<Claim>,
+        handover: Handover,
+    ) -> Result<Epoch> {
         let (verifier, folder) = (&self.identity.verifier, &self.identity.folder);
         let catalog = Catalog::open(location, self.tasks).await?;
         let shared = catalog.is_shared();
@@ -44,7 +49,7 @@ impl Takeover<'_> {
         let mut stored = Stored(lease.rows().await?);
         let own = match stored.history(verifier).transpose() {
             Err(error) if shared => {
-                return Err(error.context("the catalog is another cluster's, or damaged"));
+                return Err(error.context("the catalog is another cluster's, or damaged; give this master an empty database, which it fills from the nodes"));
             }
             own => own.ok().flatten(),
         };
@@ -57,6 +62,7 @@ impl Takeover<'_> {
                 stored.refreshed_at(),
                 &nodes,
                 claim,
+                &handover,
             )
             .await?;
 
@@ -93,7 +99,6 @@ impl Takeover<'_> {
         )
         .await;
         let beginning = Beginning {
-            trust: adopted.trust,
             silent: answers.failures,
             warnings: warnings.into_iter().collect(),
         };
@@ -109,6 +114,7 @@ impl Takeover<'_> {
         refreshed_at: Option<u64>,
         nodes: &Nodes,
         claim: &mut Option<Claim>,
+        handover: &Handover,
     ) -> Result<(Adopted, Answers)> {
         let mut canvass = Canvass::new(nodes, self.signer, claim);
         for known in last_known.into_iter().chain(catalog) {
@@ -143,10 +149,13 @@ impl Takeover<'_> {
                     let evidence = Evidence {
                         catalog,
                         last_known,
-                        reports: &answers.reports,
+                        reports: &handover.added_to(&answers.reports),
                         refreshed_at,
                     };
                     let adopted = match (evidence.adopt(answers.claim.epoch, self.signer), &first) {
+                        (Some(adopted), _) if evidence.has_vanished(&adopted) => {
+                            Err(Unfounded::Vanished)
+                        }
                         (Some(adopted), _) => Ok(adopted),
                         (None, Some(first)) => evidence.found(
                             first.as_ref().map_err(Clone::clone)?,
@@ -178,8 +187,8 @@ impl Takeover<'_> {
 
     fn vanished(&self, absent: &str) -> String {
         format!(
-            "the master waits for more nodes with data: this cluster has held secrets, but its catalog and every node \
-             that answers are empty. Mount their volumes; or to begin again with nothing, delete {} and restart the master{absent}",
+            "the master waits for more nodes with data: this cluster has held secrets, but neither its catalog nor any \
+             node that answers shows one. Mount their volumes; or to begin again with nothing, delete {} and restart the master{absent}",
             self.identity.folder.join(last_known::FILE).display()
         )
     }

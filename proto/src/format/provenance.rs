@@ -13,6 +13,7 @@ pub struct Provenance {
     pub heard: BTreeMap<String, Stamp>,
     pub aside: Vec<Aside>,
     pub refreshed_at: Option<u64>,
+    pub unsure: Vec<String>,
 }
 
 /// What one history held for some users when an admin chose another.
@@ -22,6 +23,7 @@ pub struct Aside {
     pub users: Vec<String>,
     pub placements: Vec<Listing>,
     pub topology: Option<Stamp>,
+    pub roster: Option<v1::Signed>,
 }
 
 impl Provenance {
@@ -61,6 +63,7 @@ impl Provenance {
             stamp: Some(aside.stamp),
             users: aside.users.clone(),
             placements: Listing::encode_all(&aside.placements),
+            roster: aside.roster.clone(),
             topology: aside.topology,
         });
         v1::Provenance {
@@ -70,6 +73,7 @@ impl Provenance {
             heard: named(&self.heard),
             aside: aside.collect(),
             refreshed_at: self.refreshed_at,
+            unsure: self.unsure.clone(),
         }
     }
 
@@ -85,6 +89,7 @@ impl Provenance {
                 stamp: aside.stamp?,
                 users: aside.users,
                 placements: Listing::decode_all(aside.placements)?,
+                roster: aside.roster,
                 topology: aside.topology,
             })
         });
@@ -95,6 +100,7 @@ impl Provenance {
             heard: named(body.heard)?,
             aside: aside.collect::<Option<_>>()?,
             refreshed_at: body.refreshed_at,
+            unsure: body.unsure,
         })
     }
 }

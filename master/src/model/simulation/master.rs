@@ -73,7 +73,6 @@ impl World {
             health: Health::default(),
             retired: Retired::default(),
             heard: commit.provenance.heard.clone(),
-            trust: adopted.trust,
         });
         self.probe_these(&Vec::from_iter(0..self.nodes.len()));
     }
@@ -132,7 +131,7 @@ impl World {
             match (Admission {
                 state: &state,
                 health,
-                trust: master.trust,
+
                 node: &name,
                 heard,
             })

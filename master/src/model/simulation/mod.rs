@@ -87,7 +87,7 @@ fn run(world: &mut World, random: &mut StdRng) {
     world.bring_back(&all);
     world.start(&all);
     world.settle();
-    for _ in 0..3 {
+    for _ in 0..2 + world.nodes.len() {
         world.check_all_is_accounted_for();
         let Some(master) = &world.master else {
             assert_eq!(world.secrets_on_disk(), 0, "no master became active");

@@ -1,6 +1,5 @@
 //! The disks, what the operator does to them, and what must hold of them.
 
-use super::super::adoption::Trust;
 use super::super::health::Health;
 use super::super::history::History;
 use super::super::{placed::Placed, retired::Retired, rules::Rules, sample, state::State};
@@ -28,7 +27,6 @@ pub struct Master {
     pub health: Health,
     pub retired: Retired,
     pub heard: BTreeMap<String, Stamp>,
-    pub trust: Trust,
 }
 
 #[derive(Clone, Copy, PartialEq)]
