@@ -70,6 +70,7 @@ pub async fn start(
             "{KEY_FILE} is not the key that config.toml names as `master_key`"
         )));
     }
+    ledger::last_known::read(&identity.folder, &identity.verifier)?;
     let data = Arc::new(DataFolder::open(&identity.folder, "master")?);
     let tasks = Tasks::default();
     let daemon = Daemon::new(tasks.clone(), listener.local_addr()?);

@@ -264,6 +264,16 @@ impl tower_service::Service<http::Request<Body>> for Channel {
     }
 }
 
+/// No connection is made with a certificate that has expired by this host's own clock.
+fn explain(alert: &rustls::Error) -> String {
+    match alert {
+        rustls::Error::AlertReceived(rustls::AlertDescription::CertificateExpired) => format!(
+            "{alert}; unless a CA above it has expired, the clock of that host or of this one is off"
+        ),
+        _ => alert.to_string(),
+    }
+}
+
 fn tls_error(error: &io::Error) -> Option<&rustls::Error> {
     error.get_ref()?.downcast_ref()
 }
@@ -285,7 +295,7 @@ impl<S: AsyncRead + Unpin> AsyncRead for Watched<S> {
         if let Poll::Ready(Err(error)) = &polled
             && let Some(alert @ rustls::Error::AlertReceived(_)) = tls_error(error)
         {
-            self.refusal.set(alert.to_string()).ok();
+            self.refusal.set(explain(alert)).ok();
         }
         polled
     }

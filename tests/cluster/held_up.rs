@@ -172,15 +172,30 @@ async fn a_user_that_cannot_be_read_can_be_removed() {
 
 #[tokio::test]
 async fn a_rewrite_without_a_node_says_what_that_costs() {
-    let mut cluster = filled(APART).await;
-    cluster.stop_node("n1").await;
-    for options in [dry_run(), destroying()] {
-        let outcome = cluster
-            .apply(&topology(&APART.replace("n4", "m4")), options)
-            .await;
-        let notes = outcome.unwrap().notes.concat();
-        assert!(
-            notes.contains("no share on n1, and survives fewer lost disks"),
+    // With three nodes alice has none to spare, and with four she has.
+    for (sets, is_thin) in [
+        (APART.to_owned(), false),
+        (APART.replacen("n2", "", 1), true),
+    ] {
+        let mut cluster = filled(&sets).await;
+        cluster.stop_node("n1").await;
+        let target = topology(&sets.replace("n4", "m4"));
+        let notes = cluster
+            .apply(&target, dry_run())
+            .await
+            .unwrap()
+            .notes
+            .concat();
+        assert!(notes.contains("no share on n1"), "{notes}");
+        let notes = cluster
+            .apply(&target, destroying())
+            .await
+            .unwrap()
+            .notes
+            .concat();
+        assert_eq!(
+            notes.contains("survives fewer lost disks"),
+            is_thin,
             "{notes}"
         );
     }

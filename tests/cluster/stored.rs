@@ -228,3 +228,23 @@ async fn a_data_folder_of_a_later_release_is_refused_by_name() {
         "{error}"
     );
 }
+
+#[tokio::test]
+async fn a_mark_or_a_memory_of_a_later_release_is_refused_by_name() {
+    let mut cluster = start(PAPER_EXAMPLE).await;
+    cluster.stop_node("n1").await;
+    let sum = hex::encode(&dmuss_proto::format::digest(b"dmuss owner 2")[..4]);
+    fs::write(
+        data(&cluster, "n1").join("owner"),
+        format!("dmuss owner 2 {sum}\n"),
+    )
+    .unwrap();
+    let error = cluster.start_node("n1").await.unwrap_err();
+    assert!(error.to_string().contains("format version 2"), "{error}");
+
+    cluster.stop_master().await;
+    // A `LastKnown` whose first field, the format, is 2.
+    fs::write(cluster.folder().join("master/last-known"), [8, 2]).unwrap();
+    let error = cluster.start_master().await.unwrap_err();
+    assert!(error.to_string().contains("format version 2"), "{error}");
+}

@@ -257,7 +257,7 @@ impl Operator {
         assert!(applied.is_ok() || victim.is_some(), "{applied:?}");
         if applied.is_err() {
             self.log
-                .push(format!("abort: {:?}", admin.status().await.map(drop)));
+                .push(format!("abort: {:?}", admin.abort_apply().await.map(drop)));
         }
         // An admin's change may go without a node that is down, as long as it is tolerated.
         self.accept_fault();

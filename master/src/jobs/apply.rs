@@ -1,6 +1,6 @@
 //! Beginning a change of topology, by the [route](crate::model::route) that is safe, and aborting one.
 
-use super::change::{self, carry_through};
+use super::change::{self, Halt, carry_through};
 use super::{progress::Progress, rewrite::Rewriter, worker::Worker};
 use crate::fleet::{call::within, quorum};
 use crate::model::fault::Failures;
@@ -11,7 +11,7 @@ use dmuss_daemon::Call;
 use dmuss_fetch::Nodes;
 use dmuss_input::{Topology, limits::APPLY_WAIT_TIME};
 use dmuss_proto::v1::{ApplyRequest, InventoryRequest, Outcome, Phase};
-use dmuss_proto::{Error, ErrorKind, Result, blocking};
+use dmuss_proto::{Error, Result, blocking};
 use std::sync::Arc;
 use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep};
@@ -72,12 +72,14 @@ impl Applier {
                 self.enter(&state, &route, Orphans::Refuse, call).await?;
                 Ok(route)
             };
-            let route = turn_round
-                .await
-                .map_err(|error: Error| match error.kind() {
-                    ErrorKind::NoMaster => error,
-                    _ => hindrance::no_way_back(error),
-                })?;
+            let route = turn_round.await.map_err(|error| {
+                let has_turned = self.rewriter.ledger.state().rules.turns != turns;
+                if has_turned {
+                    error
+                } else {
+                    hindrance::no_way_back(error)
+                }
+            })?;
             let (old, back) = (&state.rules.topology, route.target());
             let names = |of: &Topology| {
                 Vec::from_iter(
@@ -99,7 +101,7 @@ impl Applier {
         }
         let _applying = self.applying.lock().await;
         let mut outcome = (carry_through(&self.rewriter, turns, progress).await)
-            .map_err(|error| error.context("the abort has begun, but is held up"))?;
+            .map_err(|halt| halt.explain("the abort"))?;
         outcome.notes.extend(notes);
         Ok(outcome)
     }
@@ -164,10 +166,7 @@ impl Applier {
             self.enter(&state, &route, orphans, call).await?;
         }
         let carried = carry_through(&self.rewriter, route.phases[0].turns, progress).await;
-        let mut outcome = carried.map_err(|error| match error.kind() {
-            ErrorKind::Conflict => error,
-            _ => error.context("the change has begun, but is held up"),
-        })?;
+        let mut outcome = carried.map_err(|halt| halt.explain("the change"))?;
         outcome.notes.extend(notes);
         Ok(outcome)
     }
@@ -291,9 +290,8 @@ impl Worker for Resumer {
         };
         let rewriter = &self.applier.rewriter;
         match carry_through(rewriter, rewriter.ledger.state().rules.turns, progress).await {
-            // Whoever has aborted the change takes it from here.
-            Err(error) if error.kind() != ErrorKind::Conflict => Err(error),
-            _ => Ok(()),
+            Err(Halt::HeldUp(error)) => Err(error),
+            Ok(_) | Err(Halt::Aborted) => Ok(()),
         }
     }
 }

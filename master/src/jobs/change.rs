@@ -14,13 +14,32 @@ use dmuss_proto::{Error, ErrorKind, Result, blocking};
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-/// Fails with [`ErrorKind::Conflict`] if the change is turned round, and so has other than `turns`.
-/// Only one may run at a time. Not safe to cancel.
+/// Why a change has not come to its end.
+pub enum Halt {
+    /// It was turned round, and whoever did that takes it from here.
+    Aborted,
+    HeldUp(Error),
+}
+
+impl Halt {
+    /// `subject` is what the admin has asked for.
+    pub fn explain(self, subject: &str) -> Error {
+        match self {
+            Self::Aborted => Error::new(ErrorKind::Conflict, format!("{subject} was aborted")),
+            Self::HeldUp(error) => {
+                error.context(format_args!("{subject} has begun, but is held up"))
+            }
+        }
+    }
+}
+
+/// Goes on while the change has been turned round `turns` times. Only one may run at a time. Not
+/// safe to cancel.
 pub async fn carry_through(
     rewriter: &Rewriter,
     turns: u32,
     progress: &Progress,
-) -> Result<Outcome> {
+) -> Result<Outcome, Halt> {
     let mut carrier = Carrier {
         rewriter,
         progress,
@@ -32,12 +51,12 @@ pub async fn carry_through(
         if rules.phase == Phase::Settled {
             return Ok(rewriter.outcome(carrier.bytes, carrier.owing));
         } else if rules.turns != turns {
-            return Err(Error::new(ErrorKind::Conflict, "the change was aborted"));
+            return Err(Halt::Aborted);
         }
         if let Err(error) = carrier.end_phase(&rules).await
             && rewriter.ledger.state().rules.turns <= turns
         {
-            return Err(hindrance::held_up(error, &rules));
+            return Err(Halt::HeldUp(hindrance::held_up(error, &rules)));
         }
     }
 }

@@ -151,7 +151,7 @@ impl<'a> Outlook<'a> {
         let down: BTreeSet<_> = nodes.filter(|node| self.down.contains_key(node)).collect();
         (!down.is_empty()).then(|| {
             format!(
-                "what is rewritten gets no share on {}, and survives fewer lost disks until that is up and repaired",
+                "what is rewritten gets no share on {}; a user with no nodes to spare then survives fewer lost disks until that is up and repaired",
                 listed(&down)
             )
         })
@@ -277,7 +277,7 @@ mod tests {
         for (down, target, words) in [
             ("", MOVED, ""),
             ("n1", MOVED, ""),
-            ("n3", MOVED, "no share on n3, and survives fewer lost disks"),
+            ("n3", MOVED, "no share on n3; a user with no nodes to spare"),
             ("n1 n2", MOVED, "secrets of alice must be read"),
             ("n1 n2", "bob: n5 n6 n7 n8", ""),
             ("n1 n2", "alice: n1 n2 n3 n4, bob: n5 n6 n7 n9", ""),

@@ -249,7 +249,8 @@ impl State {
         provenance
             .unsure
             .retain(|user| !self.changed_by(step).any(|changed| changed == user));
-        if step.changes_topology() { provenance.topology = Some(stamp);
+        if step.changes_topology() {
+            provenance.topology = Some(stamp);
         }
         if step.clear_aside {
             provenance.aside.clear();
