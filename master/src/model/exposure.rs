@@ -92,11 +92,15 @@ fn policy_for(roster: &v1::Roster, rules: &Rules, layout: &Layout, sights: &Sigh
     let users = first.users.iter().chain(&second.users);
     let users: HashSet<_> = users.map(|(user, _)| user.as_str()).collect();
     let suffices = |side: &Topology, is_recent: &dyn Fn(Option<v1::Stamp>) -> bool| {
-        let lost = memory::lost(roster).filter(|&((user, _), until)| {
-            layout.roster < until && users.contains(user) && is_recent(Some(until))
-        });
-        let shown = memory::granted(roster).chain(lost.map(|(pair, _)| pair));
-        let allowed = memory::of_layout(layout, pairs(&side.users));
+        let mut shown = Vec::from_iter(memory::granted(roster));
+        let mut allowed = memory::of_layout(layout, pairs(&side.users));
+        for (pair, until) in memory::lost(roster).filter(|&(_, until)| layout.roster < until) {
+            // To grant again what was read before the change shows nothing new.
+            match users.contains(pair.0) && is_recent(Some(until)) {
+                true => shown.push(pair),
+                false => _ = allowed.insert(pair),
+            }
+        }
         memory::of_layout(layout, shown).is_subset(&allowed)
             && is_private(layout, sights, side.policy)
     };
@@ -111,6 +115,7 @@ fn policy_for(roster: &v1::Roster, rules: &Rules, layout: &Layout, sights: &Sigh
 
 #[cfg(test)]
 mod tests {
+    use super::super::route::Route;
     use super::super::sample::{self, APART};
     use super::super::state::State;
     use super::*;
@@ -145,5 +150,18 @@ mod tests {
         assert_eq!(found(&preparing), (vec![], 0));
         let widened = sample::entered(&preparing, &target, Phase::Widened);
         assert_eq!(found(&widened), (vec!["users bob and eve".into()], 0));
+    }
+
+    #[test]
+    fn a_node_that_is_granted_again_shows_nothing_new() {
+        let sets = "alice: n1 n2 n3 n4 n5, bob: n1 n6 n7 n8 n9";
+        let with_eve = format!("{sets}, eve: n2 na nb nc nd");
+        let state = sample::settled(&sample::stored(&sample::state(&with_eve), "alice"), sets);
+        let target = format!("{with_eve}; colluding_users = 2");
+        let widened = sample::entered(&state, &target, Phase::Widened);
+        let back = Route::turn_round(&widened).unwrap().phases.remove(0);
+        for state in [&widened, &sample::under(&widened, back)] {
+            assert_eq!(found(state), (vec![], 0));
+        }
     }
 }

@@ -76,8 +76,16 @@ pub fn keep_only_for<'a>(roster: &mut v1::Roster, layouts: impl Iterator<Item = 
             *stamp = layout.roster.min(*stamp);
         }
     }
-    let matters = |&((_, node), until): &((&str, &str), Stamp)| {
+    let mut last = HashMap::<(String, String), Stamp>::new();
+    for ((user, node), until) in lost(roster) {
+        let known = last.entry((user.into(), node.into())).or_default();
+        *known = until.max(*known);
+    }
+    // The last loss of a grant covers the others, but an audit during a change tells them apart.
+    let is_settled = roster.phase() == v1::Phase::Settled;
+    let matters = |&((user, node), until): &((&str, &str), Stamp)| {
         oldest.get(node).is_some_and(|&made| made < until)
+            && (!is_settled || last[&(user.to_owned(), node.to_owned())] == until)
     };
     roster.memory = Some(memory(complete_since(roster), lost(roster).filter(matters)));
 }
@@ -88,18 +96,12 @@ pub fn doubt(roster: &mut v1::Roster, stamp: Stamp) {
     roster.narrowed = Some(stamp);
 }
 
-/// Of several losses of one grant, the last covers the others.
 fn memory<'a>(
     complete_since: Option<Stamp>,
     lost: impl Iterator<Item = ((&'a str, &'a str), Stamp)>,
 ) -> v1::Memory {
-    let mut last = BTreeMap::new();
-    for (pair, until) in lost {
-        let known = last.entry(pair).or_insert(until);
-        *known = until.max(*known);
-    }
     let mut grants = BTreeMap::<_, Vec<String>>::new();
-    for ((user, node), until) in last {
+    for ((user, node), until) in lost {
         grants.entry((user, until)).or_default().push(node.into());
     }
     let grant = |((user, until), nodes): ((&str, _), _)| v1::LostGrant {

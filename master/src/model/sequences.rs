@@ -2,7 +2,7 @@
 //!
 //! A [`World`] drives the master's own decisions through writes, outages, crashes and aborts. It keeps
 //! its own record of every share that each user could ever have read, and after every step runs the
-//! rank check against that. `DMUSS_SEQUENCES` sets the number of seeds.
+//! rank check against that. `DMUSS_SEQUENCES` picks other seeds, as in `0..1000`.
 
 use super::exposure::{self, is_private};
 use super::fault::{Failures, Fault};
@@ -56,9 +56,12 @@ struct World {
 
 #[test]
 fn nobody_ever_learns_what_the_stricter_policy_forbids() {
-    let seeds = std::env::var("DMUSS_SEQUENCES").map_or(20, |count| count.parse().unwrap());
+    let asked = std::env::var("DMUSS_SEQUENCES").ok().map(|range| {
+        let (first, end) = range.split_once("..").expect("a range, such as 0..1000");
+        first.parse().unwrap()..end.parse().unwrap()
+    });
     let mut events = BTreeSet::new();
-    for seed in 0..seeds {
+    for seed in asked.clone().unwrap_or(0..20) {
         let mut world = World::new(seed);
         (0..STEPS).for_each(|_| world.step());
         world
@@ -81,7 +84,10 @@ fn nobody_ever_learns_what_the_stricter_policy_forbids() {
         "crash",
         "hand over to the first release",
     ] {
-        assert!(events.contains(event), "no seed came to: {event}");
+        assert!(
+            asked.is_some() || events.contains(event),
+            "no seed came to: {event}"
+        );
     }
 }
 
