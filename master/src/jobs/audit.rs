@@ -49,7 +49,8 @@ async fn read_layouts(
         epoch: ledger.term.epoch,
         ..Default::default()
     };
-    let shares = within(patience, node.inventory(request)).await?.shares;
+    let inventory = within(patience, node.inventory(request)).await?;
+    let shares = inventory.shares;
     // Only what the master signed is believed, so a lying node cannot fill its memory.
     for listing in &state.commit.placements {
         let placement = listing.id.to_bytes();
@@ -68,6 +69,9 @@ async fn read_layouts(
         .any(|share| share.state() == ShareState::Unknown)
     {
         return Err(Fault::unwell("holds shares that the catalog does not know"));
+    }
+    if (inventory.commit).is_some_and(|stamp| !ledger.state().commit.descends_from(stamp)) {
+        return Err(Fault::unwell("holds another history than the master"));
     }
     Ok(())
 }
