@@ -6,8 +6,8 @@ use crate::rig::{ALL, APART, Rig};
 use dmuss::ErrorKind;
 use dmuss::admin::{Batch, RepairOptions};
 use dmuss_proto::{config::Config, timing::Timing};
-use std::fs;
 use std::time::{Duration, SystemTime};
+use std::{fs, io::Write};
 
 fn drop_lost() -> RepairOptions {
     let mut options = RepairOptions::default();
@@ -86,6 +86,28 @@ fn a_destroy_during_an_outage_leaves_the_other_secrets_their_parity() {
         assert_eq!(rig.get("alice/a").await.unwrap(), "kept");
         assert!(eventually(ms(100), async || rig.shares("n1").is_empty()).await);
     });
+}
+
+#[tokio::test]
+async fn the_cluster_is_not_healthy_while_a_write_goes_on_without_a_node() {
+    let mut rig = Rig::with("alice: n1 n2 n3 n4", Timing::default()).await;
+    rig.stop("n1").await;
+    rig.status().await;
+    let (admin, (source, mut pipe)) = (rig.admin.clone(), std::io::pipe().unwrap());
+    let put = tokio::spawn(async move { admin.put_stream("alice", "a", None, source).await });
+    let fill = move || pipe.write_all(&vec![7; 8 << 20]).map(|()| pipe).unwrap();
+    let pipe = tokio::task::spawn_blocking(fill).await.unwrap();
+    assert!(eventually(ms(20), async || !rig.shares("n2").is_empty()).await);
+    rig.start("n1").await;
+    assert!(
+        !rig.until("n1 is up", |status| status.nodes[0].up)
+            .await
+            .healthy
+    );
+    drop(pipe);
+    put.await.unwrap().unwrap();
+    rig.healthy().await;
+    assert_eq!(rig.shares("n1").len(), 1);
 }
 
 #[test]

@@ -54,6 +54,13 @@ impl Fleet {
         self.prober.roll.with(access)
     }
 
+    /// Drops what is noted of placements that were replaced or abandoned.
+    pub fn forget_retired(&self) {
+        self.ledger.retired(|retired| {
+            self.health(|health| health.forget_lacks(|id| retired.fate(id).is_some()))
+        });
+    }
+
     /// Completes when a probe has found a share missing since the last time.
     pub async fn repair_needed(&self) {
         self.prober.roll.repair_needed().await;

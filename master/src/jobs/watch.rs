@@ -35,6 +35,7 @@ impl Worker for Watch {
 
     async fn work(&mut self, _: &Progress) -> Result<()> {
         self.running.retain(|_, probe| !probe.is_finished());
+        self.fleet.forget_retired();
         let tick = self.fleet.health(Health::tick);
         for link in self.fleet.nodes.all() {
             let fleet = self.fleet.clone();

@@ -143,7 +143,20 @@ impl Review<'_> {
             true => Lack::Damaged,
             false => Lack::Gone,
         };
-        missing.map(|id| (id, lack(id))).collect()
+        // The node's answer says nothing yet of a placement that was unfinished when it was asked.
+        let is_newer = |id: &PlacementId| {
+            let is_staging = self.busy.contains(id) && self.retired.fate(*id).is_none();
+            !self.before.commit.lists(*id) && (is_staging || live.contains(id))
+        };
+        let known = self
+            .health
+            .get(self.node)
+            .into_iter()
+            .flat_map(|node| node.stock.missing.clone());
+        missing
+            .map(|id| (id, lack(id)))
+            .chain(known.filter(|(id, _)| is_newer(id)))
+            .collect()
     }
 
     /// Whether all that may have taken the place of `id`, since `old` listed it, can be read now.

@@ -271,6 +271,13 @@ impl Health {
         self.node(node).stock.missing.insert(id, lack);
     }
 
+    /// A node that is down is not asked what it lacks, so nothing else would shorten its list.
+    pub fn forget_lacks(&mut self, is_gone: impl Fn(PlacementId) -> bool) {
+        for node in self.nodes.values_mut().filter(|node| node.down.is_some()) {
+            node.stock.missing.retain(|&id, _| !is_gone(id));
+        }
+    }
+
     pub fn note_rebuilt(&mut self, node: &str, id: PlacementId) {
         let now = self.tick();
         let node = self.node(node);

@@ -1,6 +1,6 @@
 //! The cluster in figures. `dmuss status` and the metrics are both made from these.
 
-use super::health::{Health, NodeHealth};
+use super::health::{Health, Lack, NodeHealth};
 use super::names::Names;
 use super::placed::Index;
 use super::state::State;
@@ -46,6 +46,8 @@ pub struct Summary {
     /// The secrets that cannot be rebuilt, as USER/NAME.
     pub lost: Vec<String>,
     pub applying: bool,
+    /// A write under way goes without a node, which may have come back since.
+    pub is_writing_thin: bool,
 }
 
 pub struct NodeSummary {
@@ -88,6 +90,14 @@ impl Summary {
             degraded_placements: degraded.len() as u64,
             lost: lost.flatten().cloned().collect(),
             applying: state.rules.phase != Phase::Settled,
+            is_writing_thin: state
+                .roster
+                .addresses()
+                .filter_map(|(node, _)| health.get(node))
+                .any(|node| {
+                    (node.stock.missing.iter())
+                        .any(|(&id, &lack)| lack == Lack::NeverSent && !state.commit.lists(id))
+                }),
         }
     }
 
@@ -98,6 +108,7 @@ impl Summary {
     pub fn is_healthy(&self) -> bool {
         self.degraded_placements == 0
             && !self.applying
+            && !self.is_writing_thin
             && self.nodes.iter().all(|node| node.health.down.is_none())
     }
 }

@@ -120,8 +120,14 @@ impl Placing {
         if let Some(gaps) = gaps {
             quorum.require_all_but(gaps);
         }
+        let failures = placer.absentees(&quorum).await?;
+        placer.fleet.health(|health| {
+            failures
+                .keys()
+                .for_each(|node| health.note_missed(node, id, Lack::NeverSent))
+        });
         Ok(Self {
-            failures: placer.absentees(&quorum).await?,
+            failures,
             quorum,
             detour: None,
             placer: placer.clone(),
