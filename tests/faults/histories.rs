@@ -4,6 +4,8 @@ use crate::clock::{ms, simulate};
 use crate::rig::{ALL, APART, Rig};
 use dmuss::ErrorKind;
 use dmuss::admin::{RepairOptions, Status};
+use dmuss_proto::format::{claim::Claim, signing::Signer};
+use dmuss_proto::{certificate::Role, channel::Channel, config::Config, identity::Identity, v1};
 use std::{cell::Cell, fs};
 
 /// The id of the history that a node holds against the master's.
@@ -293,6 +295,47 @@ fn two_masters_at_once_lose_no_acknowledged_write() {
             "{lost:?} of {}",
             first.len() + second.len()
         );
+    });
+}
+
+#[test]
+fn a_claim_alone_shuts_the_old_master_out_and_outlasts_a_restart() {
+    simulate(async {
+        let mut rig = Rig::new("alice: n1 n2 n3").await;
+        rig.stop("master").await;
+        let identity = Identity::open(&rig.home("master"), &[Role::Master]).unwrap();
+        let address = Config::read(&rig.home("n1")).unwrap().listen.unwrap();
+        let node = || Channel::new(&identity, Role::Node, "n1", &address, ms(4000)).node();
+        let commit = node()
+            .head(v1::HeadRequest::default())
+            .await
+            .unwrap()
+            .into_inner()
+            .commit;
+        let announce = v1::AnnounceRequest {
+            commit,
+            ..Default::default()
+        };
+        node().announce(announce.clone()).await.unwrap();
+
+        let claim = Claim::sign(
+            &Signer::read("rig", &identity.folder).unwrap(),
+            u64::MAX / 2,
+        );
+        let fence = v1::InventoryRequest {
+            epoch: claim.epoch,
+            claim: Some(claim.signed),
+            ..Default::default()
+        };
+        node().inventory(fence).await.unwrap();
+        for _ in 0..2 {
+            assert_eq!(
+                node().announce(announce.clone()).await.unwrap_err().code(),
+                tonic::Code::Aborted
+            );
+            rig.stop("n1").await;
+            rig.start("n1").await;
+        }
     });
 }
 
