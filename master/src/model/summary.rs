@@ -167,11 +167,10 @@ pub fn history_warnings(state: &State, health: &Health) -> Vec<String> {
 /// A warning if placements were made without nodes that are still down.
 pub fn thin_warning(state: &State, health: &Health) -> Option<String> {
     let missed = |node: &&str| {
-        health.is_down(node)
-            && state
-                .placements
-                .iter()
-                .any(|placed| health.lacks_wholly(node, placed.id()))
+        // A placement that went around the node has no share for it, and is whole.
+        let mut held =
+            (state.placements.iter()).filter(|placed| placed.layout.node(node).is_some());
+        health.is_down(node) && held.any(|placed| health.lacks_wholly(node, placed.id()))
     };
     let nodes: Vec<_> = state
         .roster
