@@ -1,7 +1,7 @@
 //! The recipes of the manual, with their commands taken from its pages.
 
 use crate::clock::{eventually, ms};
-use crate::files;
+use crate::files::{self, Damage};
 use crate::rig::{ALL, APART, Rig};
 use dmuss::ErrorKind;
 use dmuss::admin::provision;
@@ -77,6 +77,7 @@ async fn rig(sketch: &str) -> Rig {
         sketch,
         Timing {
             probe: ms(200),
+            scrub: ms(600_000),
             ..Timing::default()
         },
     )
@@ -193,6 +194,31 @@ async fn refreshing_freeing_space_and_saving_without_a_master() {
         .step(&rig)
         .await;
     assert_eq!(fs::read(rig.root().join("saved/alice/a")).unwrap(), b"kept");
+}
+
+#[tokio::test]
+async fn undoing_a_change_that_is_held_up() {
+    let mut rig = rig(SMALL).await;
+    let target = rig.prepare("alice: n1 n2 n3 m4").await;
+    // The damage shows only when the change reads the shares.
+    for node in ["n1", "n2"] {
+        files::under(&rig.data(node).join("shares"))
+            .iter()
+            .for_each(|path| Damage::Flip(0).strike(path));
+    }
+    rig.admin
+        .apply(&target, Default::default())
+        .await
+        .unwrap_err();
+    assert!(rig.status().await.applying);
+    Recipe::of(FAILURES, "A change of topology is held up")
+        .step(&rig)
+        .await;
+    let status = rig.status().await;
+    assert!(
+        !status.applying && !status.topology.contains("m4"),
+        "{status:?}"
+    );
 }
 
 #[tokio::test]

@@ -187,6 +187,13 @@ pub fn keep(state: &State, health: &Health, id: &str, signer: &Signer) -> Result
 
     joined.set_aside(&ours, &scope);
     joined.remember(&ours.roster, stamp);
+    // A side that stays in dispute has still lost for these users, whose nodes may now be admitted.
+    if let Scope::Users(users) = &scope {
+        for side in sides.iter().filter(|side| !scope.includes(&side.scope)) {
+            let decided = users.iter().filter(|user| side.scope.has(user));
+            joined.set_aside(side.history, &Scope::Users(decided.cloned().collect()));
+        }
+    }
     sides.retain(|side| scope.includes(&side.scope));
     for side in &sides {
         joined.set_aside(side.history, &side.scope);
@@ -269,6 +276,21 @@ mod tests {
             now.commit.provenance.changed("bob")
         );
         assert!(check_settled(&now, &health).is_err());
+    }
+
+    #[test]
+    fn a_third_side_is_set_aside_for_the_users_that_were_decided() {
+        let empty = sample::state(APART);
+        let backup = sample::stored(&sample::stored(&empty, "alice"), "bob");
+        let now = sample::compacted(&backup);
+        let mut health = sample::health(&[("n1", &empty), ("n2 n5", &backup)], &[]);
+        for (node, user) in [("n1", "alice"), ("n2", "alice"), ("n5", "bob")] {
+            health.note_hold(node, older(user));
+        }
+        let id = empty.commit.stamp.to_string();
+        let kept = keep(&now, &health, &id, &Signer::for_tests()).unwrap();
+        let is_aside = |at: usize| kept.commit.provenance.is_aside(backup.placements[at].id());
+        assert_eq!([is_aside(0), is_aside(1)], [true, false]);
     }
 
     #[test]

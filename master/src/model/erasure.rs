@@ -101,7 +101,10 @@ impl Review<'_> {
                         Some(Fate::Replaced(old)) => self.is_replaced(id, old, has_share),
                         None => *orphans_may_go,
                     };
-                    (goes, &mut found.stock.spared)
+                    match goes && self.may_be_succeeded_aside(id, fate) {
+                        true => (found.erase_unknown, &mut found.stock.unknown),
+                        false => (goes, &mut found.stock.spared),
+                    }
                 }
             };
             if goes {
@@ -172,6 +175,23 @@ impl Review<'_> {
             .filter(|listing| listing.id == id)
             .flat_map(|listing| &listing.users);
         users.all(|user| self.now.is_readable(user, old, has_share))
+    }
+
+    /// Whether what replaced `id` may have been set aside since. Nobody checks that that can be read.
+    fn may_be_succeeded_aside(&self, id: PlacementId, fate: Option<&Fate>) -> bool {
+        let mut asides = self.now.commit.provenance.aside.iter();
+        asides.any(|aside| match fate {
+            Some(Fate::Abandoned) => false,
+            Some(Fate::Replaced(old)) => {
+                let had = |user: &String| old.placements_of(user).any(|listing| listing.id == id);
+                let mut newer = aside
+                    .placements
+                    .iter()
+                    .filter(|listing| !old.lists(listing.id));
+                old.stamp < aside.stamp && newer.any(|listing| listing.users.iter().any(had))
+            }
+            None => id.epoch() <= aside.stamp.epoch,
+        })
     }
 
     /// An orphan is a share that an earlier master placed, and that no known commit lists. It was
@@ -257,6 +277,32 @@ mod tests {
                     erases(&new, old.placements[0].id(), &retired, up, warrant),
                     goes,
                     "{up}"
+                );
+            }
+        }
+    }
+
+    #[test]
+    fn a_share_whose_successor_was_set_aside_waits_for_an_admin() {
+        use super::super::{choice, health::Hold, history::Scope};
+        let empty = sample::state(APART);
+        let old = sample::stored(&empty, "alice");
+        let new = sample::compacted(&old);
+        let mut health = sample::health(&[("n2", &empty)], &[]);
+        health.note_hold("n2", Hold::Older(Scope::Users(["alice".into()].into())));
+        let signer = dmuss_proto::format::signing::Signer::for_tests();
+        let kept = choice::keep(&new, &health, &empty.commit.stamp.to_string(), &signer).unwrap();
+        let (state, mut retired) = (
+            State::new(kept, new.rules.clone(), |_| None),
+            Retired::default(),
+        );
+        retired.note_replaced(&old.commit, &state.commit);
+        // A master that has restarted no longer knows what became of the share.
+        for retired in [&retired, &Retired::default()] {
+            for (warrant, goes) in [(Warrant::Sweep, false), (Warrant::EraseUnknown, true)] {
+                assert_eq!(
+                    erases(&state, old.placements[0].id(), retired, OTHERS, warrant),
+                    goes
                 );
             }
         }

@@ -49,6 +49,8 @@ pub struct World {
     pub placements: HashMap<PlacementId, Arc<Placed>>,
     /// By user and name. Each name is written once.
     pub secrets: BTreeMap<(String, String), Promise>,
+    /// The placements that a user could read until the operator discarded a disk.
+    taken: HashSet<(PlacementId, String)>,
     backups: Vec<(Option<History>, Vec<Disk>)>,
     pub log: Vec<String>,
     pub acknowledged: u64,
@@ -101,6 +103,7 @@ impl World {
             last_epoch: 0,
             placements: HashMap::new(),
             secrets: BTreeMap::new(),
+            taken: HashSet::new(),
             backups: Vec::new(),
             acknowledged: 0,
             erased: 0,
@@ -144,6 +147,7 @@ impl World {
         let backup = self.backup(pick);
         self.log
             .push(format!("{nodes:?} get the disks of {backup:?}"));
+        let readable = self.readable();
         for &at in nodes {
             let disk =
                 backup.map_or_else(Disk::default, |backup| self.backups[backup].1[at].clone());
@@ -151,7 +155,7 @@ impl World {
             node.away
                 .get_or_insert(std::mem::replace(&mut node.disk, disk));
         }
-        self.notice_restart(nodes);
+        self.notice_restart(nodes, &readable);
     }
 
     /// Gives some nodes their real disks back. What was written to the others is gone.
@@ -163,13 +167,16 @@ impl World {
                 .copied()
                 .filter(|&node| self.nodes[node].away.is_some()),
         );
+        let readable = self.readable();
         for &node in &swapped {
             self.nodes[node].disk = self.nodes[node].away.take().unwrap();
         }
-        self.notice_restart(&swapped);
+        self.notice_restart(&swapped, &readable);
     }
 
-    fn notice_restart(&mut self, nodes: &[usize]) {
+    fn notice_restart(&mut self, nodes: &[usize], was_readable: &HashSet<(PlacementId, String)>) {
+        let taken = was_readable - &self.readable();
+        self.taken.extend(taken);
         if let Some(master) = &mut self.master {
             for &node in nodes {
                 master.health.note_down(
@@ -225,6 +232,18 @@ impl World {
 
     pub fn secrets_on_disk(&self) -> usize {
         self.promised(Promise::Stored).len()
+    }
+
+    /// Each placement with each of its users for whom the disks have enough shares.
+    fn readable(&self) -> HashSet<(PlacementId, String)> {
+        let mut readable = HashSet::new();
+        for (&id, placed) in &self.placements {
+            let users = placed
+                .users()
+                .filter(|user| placed.is_readable(user, |node| self.has_on_disk(node, id)));
+            readable.extend(users.map(|user| (id, user.to_owned())));
+        }
+        readable
     }
 
     /// Whether one of these placements holds a secret, and has enough shares on the disks.
@@ -286,7 +305,9 @@ impl World {
         }
     }
 
-    /// Each secret is in the master's history, or in one that `status` shows beside it.
+    /// Each secret is in the master's history, or in one that `status` shows beside it. If discarded
+    /// disks took its current placement, the master still lists that, and so reports the loss. An older
+    /// placement of it is not brought back, as it may hold what has been destroyed, but it is not erased.
     pub fn check_all_is_accounted_for(&self) {
         let Some(master) = &self.master else {
             return;
@@ -312,8 +333,12 @@ impl World {
                 .filter(|listing| listing.has(&secret.0))
                 .map(|listing| listing.id)
                 .collect();
+            let is_taken = master.state.placements.iter().any(|placed| {
+                placed.mentions(&secret.0, &secret.1)
+                    && self.taken.contains(&(placed.id(), secret.0.clone()))
+            });
             assert!(
-                self.is_in(&secret, ids),
+                is_taken || self.is_in(&secret, ids),
                 "{secret:?} has dropped out of every history"
             );
         }
