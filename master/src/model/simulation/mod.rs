@@ -88,6 +88,7 @@ fn run(world: &mut World, random: &mut StdRng) {
     world.start(&all);
     world.settle();
     for _ in 0..2 + world.nodes.len() {
+        world.check_nothing_is_lost();
         world.check_all_is_accounted_for();
         let Some(master) = &world.master else {
             assert_eq!(world.secrets_on_disk(), 0, "no master became active");

@@ -326,17 +326,22 @@ impl World {
             .aside
             .iter()
             .flat_map(|aside| &aside.placements);
-        let listings = Vec::from_iter(commits.flat_map(|commit| &commit.placements).chain(aside));
+        let listings = Vec::from_iter(
+            commits
+                .flat_map(|commit| &commit.placements)
+                .chain(aside.clone()),
+        );
         for secret in self.promised(Promise::Stored) {
             let ids: BTreeSet<_> = listings
                 .iter()
                 .filter(|listing| listing.has(&secret.0))
                 .map(|listing| listing.id)
                 .collect();
-            let is_taken = master.state.placements.iter().any(|placed| {
-                placed.mentions(&secret.0, &secret.1)
-                    && self.taken.contains(&(placed.id(), secret.0.clone()))
-            });
+            let is_taken =
+                (master.state.commit.placements.iter().chain(aside.clone())).any(|listing| {
+                    self.placements[&listing.id].mentions(&secret.0, &secret.1)
+                        && self.taken.contains(&(listing.id, secret.0.clone()))
+                });
             assert!(
                 is_taken || self.is_in(&secret, ids),
                 "{secret:?} has dropped out of every history"
