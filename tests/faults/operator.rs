@@ -121,6 +121,13 @@ enum Writes {
     Doomed,
 }
 
+/// The side that has all the promised writes, if the master asks.
+#[derive(Clone, Copy, PartialEq)]
+enum Keep {
+    Current,
+    RealFolders,
+}
+
 /// The mishaps.
 impl Operator {
     async fn outage(&mut self) {
@@ -188,7 +195,15 @@ impl Operator {
             .await;
         }
         self.jobs().await;
-        self.bring_back(&nodes).await;
+        self.bring_back(
+            &nodes,
+            if tolerated {
+                Keep::Current
+            } else {
+                Keep::RealFolders
+            },
+        )
+        .await;
     }
 
     /// The real folders are kept, and put back after a while.
@@ -203,7 +218,7 @@ impl Operator {
         self.rig.start(&all).await;
         self.rig.settle().await;
         self.repair(Repair::Only).await;
-        self.bring_back(&nodes).await;
+        self.bring_back(&nodes, Keep::RealFolders).await;
     }
 
     async fn swap(&mut self) {
@@ -297,7 +312,7 @@ impl Operator {
         self.rig.start("master").await;
     }
 
-    async fn bring_back(&mut self, nodes: &str) {
+    async fn bring_back(&mut self, nodes: &str, keep: Keep) {
         self.check_shares();
         self.log.push("the real folders are back".into());
         self.rig.mount(nodes).await;
@@ -314,10 +329,9 @@ impl Operator {
             if rivals(&status).is_empty() {
                 break;
             }
-            // The side to keep is that of the real folders.
             let real = rivals(&status)
                 .into_iter()
-                .find(|side| count(&side.nodes, nodes) > 0);
+                .find(|side| keep == Keep::RealFolders && count(&side.nodes, nodes) > 0);
             let id = real.map_or("current", |side| &side.id);
             self.log
                 .push(format!("keep {id} of {:?}", status.histories));
