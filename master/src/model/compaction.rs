@@ -94,7 +94,14 @@ pub fn gaps(placed: &Placed, rules: &Rules, health: &Health) -> Option<Gaps> {
             gaps.insert(node.into());
         }
     }
-    let is_sound = !health.lost.contains_key(&id) && !placed.has(&Index::Unknown);
+    // A node that lacks what is lost may run on an empty folder in place of its volume. What a
+    // rewrite put there would vanish when the volume is mounted again.
+    let may_stand_in = |node: &String| {
+        (health.lost.keys()).any(|&lost| health.lack(node, lost) == Some(Lack::Gone))
+    };
+    let is_sound = !health.lost.contains_key(&id)
+        && !placed.has(&Index::Unknown)
+        && !placed.layout.nodes.iter().any(may_stand_in);
     (is_sound && quorum.holds(|node| gaps.contains(node))).then_some(gaps)
 }
 
@@ -200,6 +207,22 @@ mod tests {
             gaps(&health)[..2],
             [Some(Gaps::new()), Some(["n1".into()].into())]
         );
+    }
+
+    #[test]
+    fn nothing_is_moved_onto_a_node_that_lacks_what_is_lost() {
+        let mut state = sample::state(APART);
+        for user in ["alice", "alice", "bob"] {
+            state = sample::stored(&state, user);
+        }
+        let (mut health, id) = (Health::default(), state.placements[0].id());
+        health.note_missed("n1", id, Lack::Gone);
+        let moves = |health: &Health| {
+            [1, 2].map(|at| gaps(&state.placements[at], &state.rules, health).is_some())
+        };
+        assert_eq!(moves(&health), [true, true]);
+        health.note_lost(id, vec!["alice/a".into()]);
+        assert_eq!(moves(&health), [false, true]);
     }
 
     /// Feeds `count` puts through the policy. Gives the bytes rewritten and the most placements.
