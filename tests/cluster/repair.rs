@@ -68,9 +68,12 @@ async fn repair_mends_two_shares_that_are_damaged_in_different_places() {
     put(&cluster, "alice", "big", noise(1, 1_500_000)).await;
     let before = ["n1", "n6"].map(|node| contents(&cluster, node));
     for (node, at) in [("n1", 10), ("n6", 1_200_000)] {
-        let mut bytes = contents(&cluster, node).remove(0);
-        bytes[at] ^= 1;
-        fs::write(&shares(&cluster, node)[0], bytes).unwrap();
+        // In place, since a probe that saw the file cut short would give up on all of it.
+        let flipped = [contents(&cluster, node)[0][at] ^ 1];
+        let file = fs::File::options()
+            .write(true)
+            .open(&shares(&cluster, node)[0]);
+        std::os::unix::fs::FileExt::write_all_at(&file.unwrap(), &flipped, at as u64).unwrap();
     }
     run(cluster.folder(), "-i admin repair").await.exits(0);
     assert!(["n1", "n6"].map(|node| contents(&cluster, node)) == before);

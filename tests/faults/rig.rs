@@ -127,7 +127,20 @@ impl Rig {
 
     pub async fn start(&mut self, daemons: &str) {
         for daemon in daemons.split_whitespace() {
-            self.try_start(daemon, self.timing).await.unwrap();
+            // A process that another test is spawning may hold a copy of the lock for a moment.
+            let mut started = self.try_start(daemon, self.timing).await;
+            for _ in 0..500 {
+                if !started
+                    .as_ref()
+                    .is_err_and(|error| error.to_string().contains("in use by another"))
+                {
+                    break;
+                }
+                std::thread::sleep(ms(10));
+                tokio::task::yield_now().await;
+                started = self.try_start(daemon, self.timing).await;
+            }
+            started.unwrap();
         }
     }
 
