@@ -40,6 +40,7 @@ pub fn design_toml(nodes: usize, users: usize, policy: &Policy) -> Result<String
         format!("colluding_nodes = {}", policy.colluding_nodes),
         format!("down_nodes = {}", policy.down_nodes),
         format!("lost_nodes = {}", policy.lost_nodes),
+        "\n[store]\nkeep_for = \"30d\"".to_owned(),
         format!("\n[master]\naddress = \"127.0.0.1:{FIRST_PORT}\"\n\n[nodes]"),
     ];
     lines.extend(

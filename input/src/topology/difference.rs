@@ -45,6 +45,14 @@ pub fn difference(old: &Topology, new: &Topology) -> Vec<Difference> {
     let mut list = List::default();
     list.policy(&old.policy, &new.policy);
     list.count("keep_versions", old.keep_versions, new.keep_versions);
+    let show = |period: Option<Duration>| period.map_or("off".into(), format_duration);
+    list.setting(
+        "keep_for",
+        [old.keep_for, new.keep_for],
+        |period| period,
+        show,
+    );
+    list.admins(&old.admins, &new.admins);
     list.refresh(old.refresh_every, new.refresh_every);
     if old.cluster != new.cluster {
         list.add(format!(
@@ -143,6 +151,21 @@ impl List {
         let strength = |period: Option<Duration>| period.map(std::cmp::Reverse);
         let show = |period: Option<Duration>| period.map_or("never".into(), format_duration);
         self.setting("refresh_every", [old, new], strength, show);
+    }
+
+    fn admins(&mut self, old: &[String], new: &[String]) {
+        if old.is_empty() || new.is_empty() {
+            let show = |names: &[String]| match names {
+                [] => "any name".into(),
+                names => names.join(", "),
+            };
+            return self.setting("admins", [old, new], |names| !names.is_empty(), show);
+        }
+        for (verb, names) in [("add", beyond(new, old)), ("remove", beyond(old, new))] {
+            if !names.is_empty() {
+                self.add(format!("{verb} admin {names}"));
+            }
+        }
     }
 
     /// A table whose entries list members, which `having` introduces.

@@ -4,6 +4,7 @@ mod address;
 pub(crate) mod difference;
 mod document;
 mod parse;
+mod people;
 
 use std::collections::{HashMap, HashSet};
 use std::fmt;
@@ -20,6 +21,7 @@ use crate::{Error, Result, text};
 /// The version of the file's format that this release reads and writes.
 const FORMAT: usize = 1;
 const DEFAULT_KEEP_VERSIONS: u32 = 10;
+const DEFAULT_ADMIN: &str = "admin";
 
 /// A checked topology file, with every list in the file's order.
 ///
@@ -43,10 +45,14 @@ pub struct Topology {
     pub nodes: Vec<(String, String)>,
     /// Each user's name and access set.
     pub users: Vec<(String, Vec<String>)>,
-    /// Each writer's name and the users whose secrets it may write.
+    /// Each writer's name and what it may write: all secrets of a `USER`, or those under `USER/PREFIX`.
     pub writers: Vec<(String, Vec<String>)>,
+    /// The admins' names. If it is empty, a certificate with any admin's name is accepted.
+    pub admins: Vec<String>,
     /// How many versions of each secret are kept.
     pub keep_versions: u32,
+    /// How long a version stays at least once a newer one has displaced it.
+    pub keep_for: Option<Duration>,
     /// How often every share is rewritten with fresh randomness, if on a schedule.
     pub refresh_every: Option<Duration>,
     source: Source,
@@ -125,6 +131,14 @@ impl Topology {
         Access::new(nodes, users).map_err(|error| refuse(error.to_string()))
     }
 
+    /// The admins that have an identity folder: those listed, or else the one called `admin`.
+    pub fn admin_names(&self) -> Vec<&str> {
+        match self.admins.is_empty() {
+            true => vec![DEFAULT_ADMIN],
+            false => self.admins.iter().map(String::as_str).collect(),
+        }
+    }
+
     /// What is allowed but probably not meant, a sentence each.
     pub fn warnings(&self) -> Vec<String> {
         let used: HashSet<&String> = self.users.iter().flat_map(|(_, set)| set).collect();
@@ -155,6 +169,9 @@ impl Topology {
         if !self.cluster.is_empty() {
             lines.push(format!("cluster = {}", string(&self.cluster)));
         }
+        if !self.admins.is_empty() {
+            lines.push(format!("admins = {}", list(&self.admins)));
+        }
         let policy = &self.policy;
         lines.extend([
             format!("\n[policy]\nprivacy = \"{}\"", policy.privacy),
@@ -163,10 +180,15 @@ impl Topology {
             format!("down_nodes = {}", policy.down_nodes),
             format!("lost_nodes = {}", policy.lost_nodes),
         ]);
-        if self.keep_versions != DEFAULT_KEEP_VERSIONS || self.refresh_every.is_some() {
+        let periods = [
+            ("keep_for", self.keep_for),
+            ("refresh_every", self.refresh_every),
+        ];
+        let periods =
+            periods.map(|(key, period)| Some(format!("{key} = \"{}\"", format_duration(period?))));
+        if self.keep_versions != DEFAULT_KEEP_VERSIONS || periods.iter().any(Option::is_some) {
             lines.push(format!("\n[store]\nkeep_versions = {}", self.keep_versions));
-            let period = self.refresh_every.map(format_duration);
-            lines.extend(period.map(|period| format!("refresh_every = \"{period}\"")));
+            lines.extend(periods.into_iter().flatten());
         }
         if let Some((first, standby)) = self.masters.split_first() {
             lines.push(format!("\n[master]\naddress = {}", string(first)));

@@ -6,7 +6,7 @@ use std::time::Duration;
 use dmuss_scheme::{Policy, Privacy};
 
 use super::document::{Document, Entry};
-use super::{DEFAULT_KEEP_VERSIONS, FORMAT, Source, Topology, master_label, node_label};
+use super::{DEFAULT_KEEP_VERSIONS, FORMAT, Source, Topology, master_label, node_label, people};
 use crate::error::quoted;
 use crate::limits::{MAX_ACCESS_SET_NODES, MAX_KEEP_VERSIONS, MAX_MASTERS, MAX_NODES, MAX_USERS};
 use crate::suggest::advice;
@@ -21,7 +21,7 @@ struct Section {
 const TOP: Section = Section {
     place: "at the top of the file",
     keys: &[
-        "format", "cluster", "policy", "store", "master", "nodes", "users", "writers",
+        "format", "cluster", "admins", "policy", "store", "master", "nodes", "users", "writers",
     ],
 };
 const POLICY: Section = Section {
@@ -36,12 +36,15 @@ const POLICY: Section = Section {
 };
 const STORE: Section = Section {
     place: "under [store]",
-    keys: &["keep_versions", "refresh_every"],
+    keys: &["keep_versions", "keep_for", "refresh_every"],
 };
 const MASTER: Section = Section {
     place: "under [master]",
     keys: &["address", "standby"],
 };
+
+/// Settings that came after the first release, in whose files they were valid names.
+const LATER_KEYS: &[&str] = &["keep_for"];
 
 pub(super) fn topology(text: &str, origin: &str) -> Result<Topology> {
     // Text copied from a web page has non-breaking spaces, and no value here can mean one.
@@ -61,7 +64,17 @@ pub(super) fn topology(text: &str, origin: &str) -> Result<Topology> {
 
     let cluster = find(&top, "cluster").map(cluster).transpose()?;
     let policy = policy(&table("policy")?)?;
-    let (keep_versions, refresh_every) = store(&table("store")?)?;
+    let store = table("store")?;
+    STORE.check(&store)?;
+    let keep_versions =
+        find(&store, "keep_versions").map(|entry| entry.number(1, MAX_KEEP_VERSIONS as usize));
+    let keep_versions = keep_versions
+        .transpose()?
+        .map_or(DEFAULT_KEEP_VERSIONS, |count| count as u32);
+    let (keep_for, refresh_every) = (
+        period(&store, "keep_for")?,
+        period(&store, "refresh_every")?,
+    );
     let mut lines = HashMap::new();
     let mut masters = Vec::new();
     for (position, entry) in master_entries(&table("master")?)?.iter().enumerate() {
@@ -77,20 +90,11 @@ pub(super) fn topology(text: &str, origin: &str) -> Result<Topology> {
         nodes.push((entry.key.to_owned(), entry.text()?.to_owned()));
     }
     let user_entries = required("users", "alice = [\"n1\", \"n2\", \"n3\"]")?;
-    let users = sets(
-        "user",
-        &user_entries,
-        "node",
-        &node_entries,
-        MAX_ACCESS_SET_NODES,
-    )?;
-    let writers = sets(
-        "writer",
-        &table("writers")?,
-        "user",
-        &user_entries,
-        MAX_USERS,
-    )?;
+    let users = access_sets(&user_entries, &node_entries)?;
+    let writer_entries = table("writers")?;
+    check_names("writer", &writer_entries, MAX_USERS)?;
+    let writers = people::writers(&writer_entries, &user_entries)?;
+    let admins = find(&top, "admins").map(people::admins).transpose()?;
 
     Ok(Topology {
         cluster: cluster.unwrap_or_default(),
@@ -99,7 +103,9 @@ pub(super) fn topology(text: &str, origin: &str) -> Result<Topology> {
         nodes,
         users,
         writers,
+        admins: admins.unwrap_or_default(),
         keep_versions,
+        keep_for,
         refresh_every,
         source: Source {
             origin: origin.to_owned(),
@@ -178,20 +184,17 @@ fn privacy(entry: Entry) -> Result<Privacy> {
     }
 }
 
-fn store(entries: &[Entry]) -> Result<(u32, Option<Duration>)> {
-    STORE.check(entries)?;
-    let keep_versions = match find(entries, "keep_versions") {
-        Some(entry) => entry.number(1, MAX_KEEP_VERSIONS as usize)? as u32,
-        None => DEFAULT_KEEP_VERSIONS,
-    };
-    let Some(entry) = find(entries, "refresh_every") else {
-        return Ok((keep_versions, None));
+fn period(entries: &[Entry], key: &str) -> Result<Option<Duration>> {
+    let Some(entry) = find(entries, key) else {
+        return Ok(None);
     };
     let period = parse_duration(entry.text()?).map_err(|error| entry.locate(error))?;
     if period.is_zero() {
-        return Err(entry.error("refresh_every cannot be zero; leave it out for no schedule"));
+        return Err(entry.error(format!(
+            "{key} cannot be zero; leave it out to switch it off"
+        )));
     }
-    Ok((keep_versions, Some(period)))
+    Ok(Some(period))
 }
 
 fn master_entries<'a>(entries: &[Entry<'a>]) -> Result<Vec<Entry<'a>>> {
@@ -220,7 +223,9 @@ fn check_names(kind: &str, entries: &[Entry], max_count: usize) -> Result<()> {
         let name = entry.key;
         check_identifier(kind, name).map_err(|error| entry.locate(error))?;
         // A setting appended to the file lands in the last table, where it would have no effect.
-        if let Some(section) = [POLICY, STORE].iter().find(|s| s.keys.contains(&name)) {
+        if let Some(section) = [POLICY, STORE].iter().find(|s| s.keys.contains(&name))
+            && !LATER_KEYS.contains(&name)
+        {
             let place = section.place;
             return Err(entry.error(format!("{name} is no {kind}; it belongs {place}")));
         }
@@ -234,44 +239,75 @@ fn check_names(kind: &str, entries: &[Entry], max_count: usize) -> Result<()> {
     Ok(())
 }
 
-/// Reads a table of named sets, whose members are the keys of `known`.
-fn sets(
-    kind: &str,
-    entries: &[Entry],
-    member_kind: &str,
-    known: &[Entry],
-    max_members: usize,
-) -> Result<Vec<(String, Vec<String>)>> {
-    check_names(kind, entries, MAX_USERS)?;
-    let choices: Vec<&str> = known.iter().map(|entry| entry.key).collect();
-    let known: HashSet<&str> = choices.iter().copied().collect();
+fn access_sets(users: &[Entry], nodes: &[Entry]) -> Result<Vec<(String, Vec<String>)>> {
+    check_names("user", users, MAX_USERS)?;
+    let nodes = Known::new("node", nodes);
     let set = |entry: &Entry| {
-        let (name, items) = (entry.key, entry.list()?);
-        if !(1..=max_members).contains(&items.len()) {
-            return Err(entry.error(format!(
-                "{kind} {name} has {} {member_kind}s; list from 1 to {max_members}",
-                items.len()
-            )));
-        }
-        let mut seen = HashSet::new();
-        let mut members = Vec::new();
-        for item in items {
-            let member = item.text()?;
-            if !known.contains(member) {
-                return Err(item.error(format!(
-                    "{kind} {name} lists {}, which is not in [{member_kind}s]; {}",
-                    quoted(member),
-                    advice(member, &choices)
-                )));
-            }
-            if !seen.insert(member) {
-                return Err(item.error(format!(
-                    "{kind} {name} lists {member_kind} {member} twice; keep one"
-                )));
-            }
-            members.push(member.to_owned());
-        }
-        Ok((name.to_owned(), members))
+        let members = members("user", entry, "node", MAX_ACCESS_SET_NODES, |item| {
+            nodes.check("user", item, item.text()?)?;
+            Ok(item.text()?.to_owned())
+        });
+        Ok((entry.key.to_owned(), members?))
     };
-    entries.iter().map(set).collect()
+    users.iter().map(set).collect()
+}
+
+/// The keys of a table, for lists that refer to them.
+pub(super) struct Known<'a> {
+    kind: &'static str,
+    choices: Vec<&'a str>,
+    set: HashSet<&'a str>,
+}
+
+impl<'a> Known<'a> {
+    pub fn new(kind: &'static str, entries: &[Entry<'a>]) -> Self {
+        let choices: Vec<_> = entries.iter().map(|entry| entry.key).collect();
+        let set = choices.iter().copied().collect();
+        Self { kind, choices, set }
+    }
+
+    /// `item` is in the list of some `owner`, and refers to `name`.
+    pub fn check(&self, owner: &str, item: &Entry, name: &str) -> Result<()> {
+        if self.set.contains(name) {
+            return Ok(());
+        }
+        let remedy = match [STORE, TOP]
+            .iter()
+            .find(|section| section.keys.contains(&item.key))
+        {
+            Some(section) => format!("the setting {} belongs {}", item.key, section.place),
+            None => advice(name, &self.choices),
+        };
+        Err(item.error(format!(
+            "{owner} {} lists {}, which is not in [{}s]; {remedy}",
+            item.key,
+            quoted(name),
+            self.kind
+        )))
+    }
+}
+
+/// The list of one `kind` of entry, in which no member repeats.
+pub(super) fn members(
+    kind: &str,
+    entry: &Entry,
+    member_kind: &str,
+    max_members: usize,
+    read: impl Fn(&Entry) -> Result<String>,
+) -> Result<Vec<String>> {
+    let (name, items) = (entry.key, entry.list()?);
+    if !(1..=max_members).contains(&items.len()) {
+        return Err(entry.error(format!(
+            "{kind} {name} has {} {member_kind}s; list from 1 to {max_members}",
+            items.len()
+        )));
+    }
+    let mut seen = HashSet::new();
+    let member = |item: &Entry| match read(item)? {
+        member if seen.insert(member.clone()) => Ok(member),
+        member => Err(item.error(format!(
+            "{kind} {name} lists {member_kind} {member} twice; keep one"
+        ))),
+    };
+    items.iter().map(member).collect()
 }

@@ -1,6 +1,7 @@
 use dmuss_input::{Topology, difference};
 
 const OLD: &str = r#"cluster = "prod"
+admins = ["ops"]
 [policy]
 privacy = "perfect"
 colluding_users = 1
@@ -9,6 +10,7 @@ down_nodes = 1
 lost_nodes = 2
 [store]
 keep_versions = 5
+keep_for = "7d"
 refresh_every = "30d"
 [master]
 address = "m:1"
@@ -52,6 +54,10 @@ fn each_change_is_named_in_both_directions() {
         ("versions = 5", "versions = 4", "weaken keep_versions from 5 to 4", "change keep_versions from 4 to 5"),
         ("30d", "31d", "weaken refresh_every from 30d to 31d", "change refresh_every from 31d to 30d"),
         ("refresh_every", "#", "weaken refresh_every from 30d to never", "change refresh_every from never to 30d"),
+        ("7d", "6d", "weaken keep_for from 7d to 6d", "change keep_for from 6d to 7d"),
+        ("keep_for", "#", "weaken keep_for from 7d to off", "change keep_for from off to 7d"),
+        ("admins", "#", "weaken admins from ops to any name", "change admins from any name to ops"),
+        ("\"ops\"", "\"ops\", \"night\"", "add admin night", "remove admin night"),
         ("prod", "test", "rename the cluster from prod to test", "rename the cluster from test to prod"),
         ("m:1", "m:2", "move the masters from m:1 to m:2", "move the masters from m:2 to m:1"),
         ("d:1", "e:1", "move node n4 from d:1 to e:1", "move node n4 from e:1 to d:1"),

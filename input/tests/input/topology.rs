@@ -226,3 +226,60 @@ fn an_unused_node_is_a_warning() {
     assert_eq!(warnings.len(), 1);
     assert!(warnings[0].starts_with("t.toml, line 4: node n2 is in no access set"));
 }
+
+#[test]
+fn admins_scopes_and_keep_for_are_read_and_written_back() {
+    let text = FULL
+        .replace("[policy]", "admins = ['ops', ' night']\n[policy]")
+        .replace("[store]", "[store]\nkeep_for = '30d'")
+        .replace(
+            "[\"alice\"]",
+            "['alice/prod/', 'bob/', 'alice/cafe\u{301}']",
+        );
+    let topology = Topology::parse(&text, "t.toml").unwrap();
+    assert_eq!(topology.admin_names(), ["ops", "night"]);
+    assert_eq!(topology.keep_for, Some(Duration::from_secs(30 * 86_400)));
+    assert_eq!(
+        topology.writers[0].1,
+        ["alice/prod", "bob", "alice/caf\u{e9}"]
+    );
+    assert_eq!(Topology::parse(&topology.to_toml(), "x").unwrap(), topology);
+    assert_eq!(
+        (full().admin_names(), full().keep_for),
+        (vec!["admin"], None)
+    );
+}
+
+#[test]
+fn slips_in_admins_scopes_and_keep_for_are_refused_with_a_remedy() {
+    for (from, to, word) in [
+        ("[\"alice\"]", "['alise/prod']", "did you mean \"alice\""),
+        ("[\"alice\"]", "['alice/prod/*']", "wildcard"),
+        ("[\"alice\"]", "['alice/../bob']", "spell the name out"),
+        ("[\"alice\"]", "['alice/a', 'alice/a/']", "twice"),
+        ("[policy]", "admins = []\n[policy]", "leave the key out"),
+        ("[policy]", "admins = ['ops', 'Ops']\n[policy]", "keep one"),
+        (
+            "[policy]",
+            "admins = ['o p s']\n[policy]",
+            "not a valid admin name",
+        ),
+        (
+            "[writers]",
+            "[writers]\nadmins = ['ops']",
+            "belongs at the top of the file",
+        ),
+        (
+            "[writers]",
+            "[writers]\nkeep_for = '30d'",
+            "belongs under [store]",
+        ),
+        ("[store]", "[store]\nkeep_for = '0d'", "leave it out"),
+    ] {
+        refused(edited(from, to), &[word]);
+    }
+    assert_eq!(
+        edited("bob =", "keep_for =").unwrap().users[0].0,
+        "keep_for"
+    );
+}
