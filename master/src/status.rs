@@ -34,6 +34,7 @@ fn describe(
     let (summary, histories) = fleet.health(|health| {
         warnings.extend(summary::history_warnings(&state, health));
         warnings.extend(summary::unknown_share_warnings(&state, health));
+        warnings.extend(summary::stand_in_warning(&state, health));
         warnings.extend(summary::clock_warnings(&state, health));
         (
             Summary::new(&state, health),

@@ -11,6 +11,9 @@ use tokio::time::{Instant, advance, sleep};
 const TICK: Duration = Duration::from_millis(1);
 
 pub fn simulate<T>(test: impl Future<Output = T>) -> T {
+    if std::env::var_os("DMUSS_LOG").is_some() {
+        tracing_subscriber::fmt().with_test_writer().try_init().ok();
+    }
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .start_paused(true)

@@ -411,3 +411,42 @@ fn a_node_refuses_a_folder_that_is_anothers() {
         );
     });
 }
+
+#[test]
+fn what_is_rewritten_onto_stand_in_folders_survives_their_end() {
+    // Each user survives two lost nodes, and a joint placement two in all.
+    const STAND_INS: &str = "n3 n4 n5 n6";
+    for volumes_return in [true, false] {
+        simulate(async {
+            let mut rig = Rig::new(&format!("{APART}; lost_nodes = 2")).await;
+            rig.put("alice/a", "hers").await;
+            rig.put("bob/b", "his").await;
+            let old = rig.shares("n1 n2 n7 n8");
+            rig.unmount(STAND_INS).await;
+            rig.start(STAND_INS).await;
+            rig.healthy().await;
+            rig.stop("master").await;
+            rig.start("master").await;
+            rig.healthy().await;
+            let notes = rig.admin.refresh().await.unwrap().notes.join("\n");
+            assert!(notes.contains("n3, n4, n5, n6 came with empty"), "{notes}");
+            assert!(rig.shares(ALL).is_superset(&old));
+
+            if volumes_return {
+                rig.mount(STAND_INS).await;
+                rig.settle().await;
+                let real = &rig.status().await.histories[1];
+                rig.admin.keep_history(&real.id).await.unwrap();
+            } else {
+                let mut options = dmuss::admin::RepairOptions::default();
+                options.erase_unknown = true;
+                rig.admin.repair(options).await.unwrap();
+                assert!(rig.shares(ALL).is_disjoint(&old));
+                assert!(rig.admin.refresh().await.unwrap().owing_nodes.is_empty());
+            }
+            rig.healthy().await;
+            assert_eq!(rig.get("alice/a").await.unwrap(), "hers");
+            assert_eq!(rig.get("bob/b").await.unwrap(), "his");
+        });
+    }
+}

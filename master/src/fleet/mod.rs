@@ -43,9 +43,9 @@ impl Fleet {
             ledger: ledger.clone(),
             prober: Prober {
                 nodes,
+                roll: roll::Roll::new(Health::new(&ledger.state())),
                 ledger,
                 claims,
-                roll: Default::default(),
             },
         }
     }
@@ -59,6 +59,18 @@ impl Fleet {
         self.ledger.retired(|retired| {
             self.health(|health| health.forget_lacks(|id| retired.fate(id).is_some()))
         });
+    }
+
+    /// Records which folders may be [stand-ins](crate::model::stand_ins), so that a later master
+    /// knows too, although they are full by then. Not safe to cancel.
+    pub async fn record_stand_ins(&self) {
+        let judge = || self.health(|health| health.judge_folders(&self.ledger.state()));
+        if judge().is_some() {
+            let mut turn = self.ledger.turn().await;
+            if let Some(step) = judge() {
+                turn.record(step).await.ok();
+            }
+        }
     }
 
     /// Completes when a probe has found a share missing since the last time.

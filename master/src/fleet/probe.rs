@@ -93,6 +93,9 @@ impl Prober {
             .into_iter()
             .for_each(|correction| term.correct_clock(correction));
 
+        if inventory.commit < heard {
+            self.roll.with(|health| health.note_gone_back(name));
+        }
         // A node with a commit of this epoch was admitted before, and at most lags behind.
         let is_ours = inventory
             .commit
@@ -126,9 +129,11 @@ impl Prober {
                 }
                 return Err(held);
             }
-            history.iter().for_each(|old| {
-                ledger.retired(|retired| retired.note_replaced(&old.commit, &state.commit))
-            });
+            if let Some(old) = &history {
+                ledger.retired(|retired| retired.note_replaced(&old.commit, &state.commit));
+                self.roll
+                    .with(|health| health.note_older_folder(name, old, heard));
+            }
         }
         if inventory.commit == Some(state.commit.stamp) {
             self.note_told(name, &state);
@@ -163,7 +168,8 @@ impl Prober {
             };
             within(term.timing.stall, link.channel.node().erase(request)).await?;
         }
-        self.roll.note_stock(name, tick, found.stock);
+        self.roll
+            .note_stock(name, tick, found.stock, &ledger.state());
         Ok(())
     }
 

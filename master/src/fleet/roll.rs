@@ -1,25 +1,35 @@
 //! The nodes' health, shared between tasks.
 
 use crate::model::health::{Health, Stock, Tick};
+use crate::model::state::State;
 use dmuss_proto::lock;
 use std::sync::Mutex;
 use tokio::sync::Notify;
 
-#[derive(Default)]
 pub struct Roll {
     health: Mutex<Health>,
     repair_needed: Notify,
 }
 
 impl Roll {
+    pub fn new(health: Health) -> Self {
+        Self {
+            health: health.into(),
+            repair_needed: Notify::new(),
+        }
+    }
+
     pub fn with<T>(&self, access: impl FnOnce(&mut Health) -> T) -> T {
         access(&mut lock(&self.health))
     }
 
-    pub fn note_stock(&self, node: &str, asked_at: Tick, stock: Stock) {
+    pub fn note_stock(&self, node: &str, asked_at: Tick, stock: Stock, state: &State) {
         let is_whole = stock.missing.is_empty();
-        lock(&self.health).note_stock(node, asked_at, stock);
+        let mut health = lock(&self.health);
+        health.note_stock(node, asked_at, stock);
         if !is_whole {
+            // The repairer records the outcome, before it fills anything.
+            health.judge_folders(state);
             self.repair_needed.notify_one();
         }
     }

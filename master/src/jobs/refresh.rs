@@ -123,8 +123,8 @@ fn left_behind(
     });
     (count > 0).then(|| {
         Error::too_few_nodes(format!(
-            "{count} placements were left as they are, since they are damaged or would lose their shares on nodes \
-             that are down; mend or replace those, and run this again{}",
+            "{count} placements were left as they are, since they are damaged, or have shares on nodes that are \
+             down or lack lost secrets; mend what `dmuss status` shows, and run this again{}",
             fault::describe(&down)
         ))
     })

@@ -109,6 +109,11 @@ pub async fn repair(
             }
         }
     }
+    if request.drop_lost || request.erase_unknown {
+        // The admin expects no volume back.
+        fleet.health(|health| health.stand_ins = Default::default());
+        fleet.record_stand_ins().await;
+    }
     let mut outcome = rewriter.finish(bytes).await;
     match failure {
         Some(error) if lost.is_empty() => return Err(error),
@@ -170,6 +175,7 @@ async fn mend(
     let (Rewriter { ledger, fleet, .. }, [placed]) = (rewriter, &claim.placements[..]) else {
         return Ok(Default::default());
     };
+    fleet.record_stand_ins().await;
     let (id, layout) = (placed.id(), &placed.layout);
     let (mut bytes, mut unwritable) = (0, None);
     let mut unreadable = placed
@@ -274,6 +280,7 @@ impl Worker for Repairer {
             fleet,
         } = &self.rewriter;
         reread(ledger, fleet).await;
+        fleet.record_stand_ins().await;
         let (state, mut outcome) = (ledger.state(), Ok(()));
         // Whatever has failed is judged again as soon as a node comes back.
         let returns = fleet.health(|health| health.returns);

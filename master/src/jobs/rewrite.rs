@@ -165,6 +165,7 @@ impl Rewriter {
         let notes = self.fleet.health(|health| {
             let mut notes = summary::history_warnings(&state, health);
             notes.extend(summary::unknown_share_warnings(&state, health));
+            notes.extend(summary::stand_in_warning(&state, health));
             notes.extend(summary::thin_warning(&state, health).filter(|_| bytes > 0));
             notes
         });

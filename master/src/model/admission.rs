@@ -233,4 +233,26 @@ mod tests {
         ));
         assert_eq!(decide("n1 n2 n3", "n4"), Decision::TakeOverAgain);
     }
+
+    #[test]
+    fn folders_that_go_back_together_do_not_vouch_for_each_other() {
+        let old = sample::stored(&sample::state(APART), "alice");
+        let state = sample::compacted(&old);
+        // They restarted between two probes, so none was ever seen to be down.
+        let mut health = sample::health(&[], &[("n1 n2 n3 n4", &state)]);
+        let now = health.tick();
+        for (node, report) in sample::reports(&[("n1 n2", &state), ("n3 n4", &old)]) {
+            if node.as_str() >= "n3" {
+                health.note_gone_back(&node);
+            }
+            health.note_report(&node, now, report, 1);
+        }
+        let admission = Admission {
+            state: &state,
+            health: &health,
+            node: "n3",
+            heard: Some(state.commit.stamp),
+        };
+        assert!(matches!(admission.decide(), Decision::Hold(Hold::Older(_))));
+    }
 }

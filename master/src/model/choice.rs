@@ -205,9 +205,9 @@ pub fn keep(state: &State, health: &Health, id: &str, signer: &Signer) -> Result
     }
     // These nodes are no longer suspected of having gone back: the admin has spoken.
     let provenance = &mut joined.provenance;
-    provenance
-        .heard
-        .retain(|node, _| !sides.iter().any(|side| side.nodes.contains(node)));
+    let is_decided = |node: &String| sides.iter().any(|side| side.nodes.contains(node));
+    provenance.heard.retain(|node, _| !is_decided(node));
+    provenance.stand_ins.retain(|node| !is_decided(node));
     match scope {
         Scope::Users(users) => provenance
             .users

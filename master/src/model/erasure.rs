@@ -19,7 +19,8 @@ pub enum Warrant {
     None,
     /// An admin waits for the old shares to be gone, whether or not every node answers.
     Sweep,
-    /// An admin has also given up the shares that were set aside or are unknown.
+    /// An admin has also given up the shares that were set aside or are unknown, and the volumes
+    /// for which empty folders may stand in.
     EraseUnknown,
 }
 
@@ -118,6 +119,11 @@ impl Review<'_> {
         found
     }
 
+    /// Whether a node's folder may yet be discarded, together with too many others.
+    fn is_suspect(&self, node: &str) -> bool {
+        self.warrant != Warrant::EraseUnknown && self.health.stand_ins.suspects().contains(node)
+    }
+
     fn missing(&self, shelf: &Shelf, live: &HashSet<PlacementId>) -> HashMap<PlacementId, Lack> {
         let of_state = |wanted| {
             let shares = shelf.0.iter().filter(|share| share.1 == wanted);
@@ -174,7 +180,19 @@ impl Review<'_> {
             .iter()
             .filter(|listing| listing.id == id)
             .flat_map(|listing| &listing.users);
-        users.all(|user| self.now.is_readable(user, old, has_share))
+        users.all(|user| {
+            let nodes = self
+                .now
+                .roster
+                .grant(user)
+                .into_iter()
+                .flat_map(|grant| &grant.nodes);
+            let suspects = nodes
+                .map(String::as_str)
+                .filter(|node| self.is_suspect(node));
+            self.now.roster.tolerance().allows(suspects)
+                && self.now.is_readable(user, old, has_share)
+        })
     }
 
     /// Whether what replaced `id` may have been set aside since. Nobody checks that that can be read.
@@ -218,7 +236,7 @@ impl Review<'_> {
                     .nodes
                     .iter()
                     .map(String::as_str)
-                    .filter(|node| came(node) != Some(true));
+                    .filter(|node| came(node) != Some(true) || self.is_suspect(node));
                 let mut placements = self.now.commit.placements_of(&grant.user);
                 (self.warrant == Warrant::EraseUnknown || roster.tolerance().allows(unheard))
                     && placements.all(|listing| self.now.reads(listing.id, &grant.user, has_share))
@@ -248,7 +266,9 @@ mod tests {
         let shelf = shares
             .chain([(extra, 1)])
             .map(|(id, bytes)| (id, ShareState::Whole, bytes));
-        let health = &sample::health(&[("n1", state)], &[(up, state)]);
+        let mut health = sample::health(&[("n1", state)], &[(up, state)]);
+        health.stand_ins = Health::new(state).stand_ins;
+        let health = &health;
         let review = Review {
             node: "n1",
             before: state,
@@ -352,6 +372,33 @@ mod tests {
                 erases(&state, id, &Retired::default(), up, warrant),
                 goes,
                 "{id} {up} {warrant:?}"
+            );
+        }
+    }
+
+    #[test]
+    fn a_replaced_share_stays_while_its_successor_depends_on_too_many_empty_folders() {
+        let old = sample::stored(&sample::state(APART), "alice");
+        let (new, id) = (sample::compacted(&old), old.placements[0].id());
+        let mut retired = Retired::default();
+        retired.note_replaced(&old.commit, &new.commit);
+        for (empty, warrant, goes) in [
+            ("n2", Warrant::None, true),
+            ("n2 n3", Warrant::None, false),
+            ("n2 n3", Warrant::Sweep, false),
+            ("n2 n3", Warrant::EraseUnknown, true),
+        ] {
+            let mut before = sample::health(&[], &[(OTHERS, &old)]);
+            empty
+                .split(' ')
+                .for_each(|node| sample::note_gone(&mut before, node, id));
+            // The folders are filled, and the master restarts.
+            let state = sample::after(&new, &before.judge_folders(&old).unwrap_or_default());
+            let state = sample::restarted(&state, 2);
+            assert_eq!(
+                erases(&state, id, &retired, OTHERS, warrant),
+                goes,
+                "{empty} {warrant:?}"
             );
         }
     }

@@ -4,9 +4,11 @@ use super::clock;
 use super::fault::{Failures, Fault};
 use super::history::{History, Report, Reports, Scope};
 use super::placed::Placed;
+use super::stand_ins::StandIns;
+use super::state::{Space, State, Step};
 use dmuss_proto::format::PlacementId;
 use dmuss_proto::v1::Stamp;
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::fmt;
 
 #[derive(Default)]
@@ -18,6 +20,7 @@ pub struct Health {
     pub returns: u64,
     /// The node whose changes have ended this epoch.
     pub news_from: Option<String>,
+    pub stand_ins: StandIns,
     last_tick: Tick,
 }
 
@@ -44,6 +47,8 @@ pub struct NodeHealth {
     answer: Option<Answer>,
     /// The roster that it has, once it has been admitted and until it fails.
     roster: Option<Stamp>,
+    /// It has shown another folder since `stock` was taken.
+    is_exchanged: bool,
     /// When `stock` was asked for.
     seen_at: Tick,
 }
@@ -114,6 +119,14 @@ impl fmt::Display for Hold {
 
 /// What is known.
 impl Health {
+    /// As an epoch begins.
+    pub fn new(state: &State) -> Self {
+        Self {
+            stand_ins: StandIns::new(state.commit.provenance.stand_ins.clone()),
+            ..Self::default()
+        }
+    }
+
     pub fn get(&self, node: &str) -> Option<&NodeHealth> {
         self.nodes.get(node)
     }
@@ -188,7 +201,10 @@ impl Health {
 
     /// Whether a node of a live placement is known to serve a sound share of it.
     pub fn has_share(&self, node: &str, id: PlacementId) -> bool {
-        self.was_admitted(node) && !self.is_down(node) && self.lack(node, id).is_none()
+        let is_as_known = self
+            .get(node)
+            .is_some_and(|node| node.down.is_none() && !node.is_exchanged);
+        is_as_known && self.was_admitted(node) && self.lack(node, id).is_none()
     }
 
     /// The nodes that are up and lack their share of a placement, as positions in its layout.
@@ -231,6 +247,13 @@ impl Health {
         self.nodes.entry(name.into()).or_default()
     }
 
+    /// The node shows an older commit than it has stored, or none. It may have restarted on another
+    /// folder between two probes, and then nothing that is known of it still holds.
+    pub fn note_gone_back(&mut self, node: &str) {
+        let node = self.node(node);
+        (node.roster, node.is_exchanged) = (None, true);
+    }
+
     /// `epoch` is the master's own.
     pub fn note_report(&mut self, name: &str, asked_at: Tick, report: Report, epoch: u64) {
         let stamp = |report: &Report| report.history.as_ref().map(|history| history.commit.stamp);
@@ -262,6 +285,13 @@ impl Health {
         fault
     }
 
+    /// The node was admitted with this history, and had been `heard` to store a commit before.
+    pub fn note_older_folder(&mut self, node: &str, history: &History, heard: Option<Stamp>) {
+        if heard.is_some_and(|heard| !history.commit.descends_from(heard)) {
+            self.stand_ins.note_mounted(node);
+        }
+    }
+
     pub fn note_roster(&mut self, node: &str, roster: Stamp) {
         let node = self.node(node);
         node.roster = node.roster.max(Some(roster));
@@ -278,12 +308,42 @@ impl Health {
         }
     }
 
-    pub fn note_rebuilt(&mut self, node: &str, id: PlacementId) {
+    pub fn note_rebuilt(&mut self, name: &str, id: PlacementId) {
         let now = self.tick();
-        let node = self.node(node);
+        let node = self.node(name);
         node.stock.missing.remove(&id);
         // A probe that is under way may not have seen it yet.
         node.seen_at = now;
+        if node.stock.missing.is_empty() {
+            self.stand_ins.note_full(name, now);
+        }
+    }
+
+    /// Looks for folders that came empty, which must be done before they are filled. Gives the step
+    /// that records the suspects, unless `state` already does.
+    pub fn judge_folders(&mut self, state: &State) -> Option<Step> {
+        let members: BTreeSet<_> = state.roster.addresses().map(|(node, _)| node).collect();
+        // A node that was merely away lacks its newest shares, and not its oldest.
+        let is_empty = |node: &&str| {
+            let is_lacking = self
+                .get(node)
+                .is_some_and(|known| known.down.is_none() && !known.stock.missing.is_empty());
+            let mut held =
+                (state.placements.iter()).filter(|placed| placed.layout.node(node).is_some());
+            is_lacking
+                && held
+                    .next()
+                    .is_some_and(|oldest| self.lack(node, oldest.id()) == Some(Lack::Gone))
+        };
+        let empty: Vec<_> = members.iter().copied().filter(is_empty).collect();
+        let (lost_nodes, now) = (state.rules.planner.policy().lost_nodes, self.tick());
+        self.stand_ins.judge(&empty, &members, lost_nodes, now);
+        let suspects = self.stand_ins.suspects();
+        (*suspects != state.commit.provenance.stand_ins).then(|| Step {
+            stand_ins: Some(suspects.clone()),
+            space: Space::Reserve,
+            ..Step::default()
+        })
     }
 
     /// Replaces the verdict on one placement.
@@ -307,6 +367,8 @@ impl Health {
 
     /// A hold outlasts the silence, as its reason does.
     pub fn note_down(&mut self, name: &str, fault: &Fault) {
+        let now = self.tick();
+        self.stand_ins.note_away(name, now);
         let node = self.node(name);
         // It may come back from an old copy of its disk.
         (node.roster, node.answer) = (None, None);
@@ -341,8 +403,11 @@ impl Health {
                     self.returns += u64::from(self.lost.remove(id).is_some() && has_reappeared);
                 }
             }
-            node.unrepaired.take_if(|_| stock.missing.is_empty());
-            (node.seen_at, node.stock) = (asked_at, stock);
+            if stock.missing.is_empty() {
+                node.unrepaired = None;
+                self.stand_ins.note_full(name, self.last_tick);
+            }
+            (node.seen_at, node.stock, node.is_exchanged) = (asked_at, stock, false);
         }
     }
 }

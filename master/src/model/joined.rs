@@ -50,6 +50,7 @@ impl Joined {
     pub fn take(&mut self, other: &History, scope: &Scope) {
         self.replace(&other.commit.placements, scope);
         let (ours, theirs) = (&mut self.provenance, &other.commit.provenance);
+        ours.stand_ins.extend(theirs.stand_ins.iter().cloned());
         match scope {
             Scope::Users(users) => {
                 let changes = users
@@ -89,6 +90,8 @@ impl Joined {
             let known = self.ends.entry(end.epoch).or_default();
             *known = end.sequence.max(*known);
         }
+        let suspects = &other.commit.provenance.stand_ins;
+        self.provenance.stand_ins.extend(suspects.iter().cloned());
         for (node, &stamp) in &other.commit.provenance.heard {
             let heard = self.provenance.heard.entry(node.clone()).or_default();
             *heard = stamp.max(*heard);

@@ -28,6 +28,7 @@ pub mod retired;
 pub mod route;
 pub mod rules;
 pub mod selection;
+pub mod stand_ins;
 pub mod state;
 pub mod summary;
 

@@ -54,6 +54,8 @@ pub struct Step {
     pub forget: Option<SecretKey>,
     /// Everything has been rewritten by this time, in seconds since 1970.
     pub refreshed_at: Option<u64>,
+    /// The [suspects](super::stand_ins) from now on.
+    pub stand_ins: Option<BTreeSet<String>>,
     /// What was set aside has been erased.
     pub clear_aside: bool,
     pub space: Space,
@@ -254,6 +256,9 @@ impl State {
         }
         if step.clear_aside {
             provenance.aside.clear();
+        }
+        if let Some(suspects) = &step.stand_ins {
+            provenance.stand_ins.clone_from(suspects);
         }
         provenance.refreshed_at = step.refreshed_at.or(provenance.refreshed_at);
         let heard = |(node, _): (&str, _)| Some((node.into(), *heard.get(node)?));

@@ -183,6 +183,19 @@ pub fn thin_warning(state: &State, health: &Health) -> Option<String> {
     })
 }
 
+/// Why old shares stay, if that is for the sake of volumes that may return.
+pub fn stand_in_warning(state: &State, health: &Health) -> Option<String> {
+    let suspects = Vec::from_iter(health.stand_ins.suspects().iter().map(String::as_str));
+    let keeps_old = (state.roster.addresses()).any(|(node, _)| health.spared_shares(node) > 0);
+    (keeps_old && !suspects.is_empty()).then(|| {
+        format!(
+            "{} came with empty data folders, so old shares are kept in case their volumes return; mount those, \
+             or if they are gone for good, run `dmuss repair --erase-unknown`",
+            suspects.join(", ")
+        )
+    })
+}
+
 /// One line for each node that keeps shares which the master does not know.
 pub fn unknown_share_warnings(state: &State, health: &Health) -> Vec<String> {
     let warning = |(node, _)| {

@@ -2,7 +2,7 @@
 
 use super::listing::Listing;
 use crate::v1::{self, Stamp};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 /// `records.proto` explains the fields.
 #[derive(Clone, Debug, Default)]
@@ -14,6 +14,7 @@ pub struct Provenance {
     pub aside: Vec<Aside>,
     pub refreshed_at: Option<u64>,
     pub unsure: Vec<String>,
+    pub stand_ins: BTreeSet<String>,
 }
 
 /// What one history held for some users when an admin chose another.
@@ -74,6 +75,7 @@ impl Provenance {
             aside: aside.collect(),
             refreshed_at: self.refreshed_at,
             unsure: self.unsure.clone(),
+            stand_ins: self.stand_ins.iter().cloned().collect(),
         }
     }
 
@@ -101,6 +103,7 @@ impl Provenance {
             aside: aside.collect::<Option<_>>()?,
             refreshed_at: body.refreshed_at,
             unsure: body.unsure,
+            stand_ins: body.stand_ins.into_iter().collect(),
         })
     }
 }

@@ -69,8 +69,8 @@ impl World {
             )
         });
         self.master = Some(Master {
+            health: Health::new(&state),
             state: state.into(),
-            health: Health::default(),
             retired: Retired::default(),
             heard: commit.provenance.heard.clone(),
         });
@@ -120,6 +120,9 @@ impl World {
         let (epoch, heard) = (state.commit.stamp.epoch, master.heard.get(&name).copied());
         let mut found = report(node);
         let stamp = found.history.as_ref().map(|history| history.commit.stamp);
+        if stamp < heard {
+            health.note_gone_back(&name);
+        }
         let is_ours = stamp.is_some_and(|stamp| stamp.epoch == epoch && Some(stamp) >= heard);
         found.history = if is_ours {
             Some(state.history())
@@ -149,10 +152,10 @@ impl World {
                     return self.master = None;
                 }
             }
-            node.disk
-                .history
-                .iter()
-                .for_each(|old| master.retired.note_replaced(&old.commit, &state.commit));
+            if let Some(old) = &node.disk.history {
+                master.retired.note_replaced(&old.commit, &state.commit);
+                health.note_older_folder(&name, old, heard);
+            }
         }
         self.tell(at);
 
@@ -182,6 +185,7 @@ impl World {
             self.erased += u64::from(disk.shares.remove(id));
         }
         master.health.note_stock(&name, tick, found.stock);
+        master.health.judge_folders(&state);
     }
 
     fn tell(&mut self, at: usize) {
@@ -200,6 +204,10 @@ impl World {
     }
 
     fn repair(&mut self) {
+        let master = self.master.as_mut().unwrap();
+        if let Some(step) = master.health.judge_folders(&master.state) {
+            self.commit(step, None, Crash::Never);
+        }
         let master = self.master.as_mut().unwrap();
         for placed in &master.state.placements {
             let has_share = |name: &str| {
