@@ -53,7 +53,7 @@ services:
   master:
     <<: *daemon
     command: [master, /identity]
-    volumes: ["./cluster/master:/identity:ro", "master:/identity/data"]
+    volumes: ["./cluster/master:/identity:rw", "master:/identity/data"]
     networks: [admin, shares]
 
   node-n1:

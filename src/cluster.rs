@@ -49,9 +49,9 @@ impl Cluster {
         self.folder.path()
     }
 
-    /// A new client with the admin's identity.
+    /// A new client with the identity of `admin`, or if there is none, of the first other admin.
     pub fn admin(&self) -> Result<admin::Client> {
-        admin::Client::open_with(&self.folder().join("admin"), self.timing)
+        admin::Client::open_with(&self.admin_folder(), self.timing)
     }
 
     /// A new client with a user's identity.
@@ -136,12 +136,8 @@ impl Cluster {
         let (admin, target) = (self.admin()?, self.ports.localize(topology)?);
         if !options.dry_run {
             let current = admin.status().await?.topology;
-            for folder in provision::extend(
-                &current,
-                &target,
-                self.folder().join("admin"),
-                self.folder(),
-            )? {
+            for folder in provision::extend(&current, &target, self.admin_folder(), self.folder())?
+            {
                 let config = Config::read(&folder)?;
                 if config.listen.is_some() {
                     self.start_node(&config.name).await?;
@@ -149,6 +145,14 @@ impl Cluster {
             }
         }
         admin.apply(&target, options).await
+    }
+
+    fn admin_folder(&self) -> PathBuf {
+        // The master's is listed first, and then the admins'.
+        provision::folders(self.folder())
+            .into_iter()
+            .nth(1)
+            .unwrap_or_default()
     }
 
     async fn start_nodes(&mut self, topology: &str) -> Result<()> {

@@ -25,14 +25,17 @@
 //! | `NoMaster` | no active master answered in time | perhaps: read to find out |
 
 mod batch;
+mod certificates;
 mod link;
 mod manage;
 mod masters;
 pub mod provision;
 mod report;
+mod revoked;
 mod upload;
 
 pub use batch::Batch;
+pub use certificates::{CertificateStatus, Certificates, RevokeOptions};
 pub use dmuss_proto::{Error, ErrorKind};
 pub use manage::{ApplyOptions, RepairOptions};
 pub use report::{
@@ -82,6 +85,15 @@ impl Client {
     pub fn on_progress(mut self, report: impl Fn(&Progress) + Send + Sync + 'static) -> Self {
         self.on_progress = Arc::new(report);
         self
+    }
+
+    /// A warning, if this identity's certificate expires soon.
+    pub fn expiry_warning(&self) -> Option<String> {
+        self.masters
+            .identity
+            .credentials()
+            .certificate
+            .expiry_warning()
     }
 
     /// Stores a new version of a secret.

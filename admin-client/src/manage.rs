@@ -3,9 +3,8 @@
 use crate::masters::Attempt;
 use crate::{Audit, Client, Outcome, Status};
 use dmuss_input::{SecretName, limits};
-use dmuss_proto::certificate::{Certificate, expiry_warning};
 use dmuss_proto::{Error, ErrorKind, Result, v1};
-use std::{path::Path, time::Duration};
+use std::time::Duration;
 use tokio::time::{Instant, sleep, timeout_at};
 use tonic::{Response, Streaming};
 
@@ -58,10 +57,7 @@ impl Client {
                 .into_inner())
         };
         let mut status = Status::from(self.masters.call(ask).await?);
-        let own = &self.masters.identity.credentials().certificate;
-        status
-            .warnings
-            .extend(expiry_warning(&own.principal, own.expires_at));
+        status.warnings.extend(self.expiry_warning());
         Ok(status)
     }
 
@@ -184,21 +180,33 @@ impl Client {
         self.status().await
     }
 
-    /// Has every daemon refuse the certificate in a PEM file from now on.
-    pub async fn revoke(&self, certificate: impl AsRef<Path>) -> Result<Outcome> {
-        self.revoke_serial(&Certificate::read(certificate.as_ref())?.serial)
-            .await
-    }
-
-    /// As [`Self::revoke`], given the certificate's big-endian serial number.
-    pub async fn revoke_serial(&self, serial: &[u8]) -> Result<Outcome> {
-        let revoke = |mut attempt: Attempt| async move {
-            let request = attempt.request(v1::RevokeRequest {
-                serial: serial.to_vec().into(),
-            });
-            Ok(attempt.master.revoke(request).await?.into_inner().into())
+    /// Replaces the master's signing key, rewrites everything under the new one, and retires the old.
+    /// Users follow by themselves. If an earlier rotation was cut short, this ends that one.
+    /// [`Status::signing_keys`] then gives the new key.
+    ///
+    /// # Errors
+    ///
+    /// `BadInput` if a daemon is too old, `TooFewNodes` if some secrets cannot be rewritten now, and
+    /// `Io` if the master cannot write to its identity folder.
+    pub async fn rotate_key(&self) -> Result<Outcome> {
+        let keys = self.status().await?.signing_keys;
+        let key = keys.first().ok_or_else(|| {
+            Error::bad_input("this master is too old to replace its key; upgrade it")
+        })?;
+        let step = async || {
+            let start = |mut attempt: Attempt| async move {
+                let request = attempt.request(v1::RotateKeyRequest { key: key.clone() });
+                attempt.master.rotate_key(request).await
+            };
+            self.follow(start).await
         };
-        self.masters.call(revoke).await
+        // One brings the new key in, one retires the old, and the last learns which nodes have heard.
+        let bytes = step().await?.bytes + step().await?.bytes;
+        let last = step().await?;
+        Ok(Outcome {
+            bytes: bytes + last.bytes,
+            ..last
+        })
     }
 
     async fn follow<F>(&self, start: impl Fn(Attempt) -> F) -> Result<Outcome>

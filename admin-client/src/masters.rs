@@ -1,15 +1,17 @@
 //! Finding the active master, and repeating a call until one answers.
 
 use crate::link::{Link, Load};
+use crate::revoked::Revoked;
 use dmuss_proto::channel::{Channel, REQUEST_ID};
 use dmuss_proto::v1::admin_client::AdminClient;
 use dmuss_proto::{Error, ErrorKind, Result, identity::Identity, timing::Timing};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::{collections::BTreeMap, sync::Arc};
 use tokio::time::{Instant, sleep};
 
 pub struct Masters {
     pub identity: Arc<Identity>,
+    revoked: Revoked,
     links: Vec<Link>,
     /// The one that answered last.
     current: AtomicUsize,
@@ -52,6 +54,7 @@ impl Masters {
             .map(|address| Link::new(&identity, address.trim(), patience, timing))
             .collect();
         Ok(Self {
+            revoked: Revoked::open(&identity)?,
             identity,
             links,
             current: AtomicUsize::new(0),
@@ -88,12 +91,18 @@ impl Masters {
         let (mut index, mut failing_since) = (self.current.load(Ordering::Relaxed), None);
         // Why the last try that reached a master failed. That try may have taken effect.
         let mut unanswered: Option<Error> = None;
+        // Why each master that could not be trusted was not. One bad standby must not stop the call.
+        let mut distrusted = BTreeMap::new();
         loop {
             let link = &self.links[index];
             let channel = link.channel(load);
             let error = match channel.connect().await.map_err(Error::from) {
                 Err(error) if error.kind() != ErrorKind::NoMaster => {
-                    return Err(unanswered.unwrap_or(error));
+                    distrusted.insert(index, error.clone());
+                    if distrusted.len() == self.links.len() {
+                        return Err(unanswered.unwrap_or(error));
+                    }
+                    error
                 }
                 Err(error) => error,
                 Ok(()) => match self
@@ -121,6 +130,9 @@ impl Masters {
                     }
                     answered => {
                         self.current.store(index, Ordering::Relaxed);
+                        self.revoked
+                            .follow(&self.identity, channel, self.timing.call)
+                            .await;
                         return answered;
                     }
                 },
@@ -133,7 +145,8 @@ impl Masters {
                 self.timing.failover / 10
             };
             if failing_since.get_or_insert_with(Instant::now).elapsed() > patience {
-                return Err(unanswered.unwrap_or_else(|| {
+                let distrust = distrusted.into_values().next();
+                return Err(unanswered.or(distrust).unwrap_or_else(|| {
                     Error::no_master(format!(
                         "no master: {error}; start it with `dmuss master` or `dmuss up`"
                     ))

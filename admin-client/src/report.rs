@@ -76,6 +76,9 @@ pub struct Status {
     /// Empty unless nodes disagree about what was committed, or a history was set aside. The
     /// master's own then comes first.
     pub histories: Vec<HistoryStatus>,
+    /// The master's public keys that are accepted, in hex, the newest last. There is more than one
+    /// only during a rotation, and none if the master is too old to say.
+    pub signing_keys: Vec<String>,
 }
 
 /// One side of a disagreement about what was committed.
@@ -246,6 +249,7 @@ impl From<v1::StatusResponse> for Status {
             lost: status.lost,
             warnings: printable(&status.warnings),
             topology: status.topology,
+            signing_keys: printable(&status.signing_keys),
             histories: status.histories.into_iter().map(Into::into).collect(),
             jobs: status.jobs.into_iter().map(Into::into).collect(),
         }

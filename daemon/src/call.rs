@@ -2,12 +2,13 @@
 
 use crate::audit::{Event, Recorder};
 use crate::gate::{Audit, Gate, INTROSPECT, Method};
+use crate::last_use::LastUse;
 use crate::metrics::{self, Metrics};
 use crate::quota::Quota;
 use bytes::Bytes;
 use dmuss_input::limits;
 use dmuss_proto::certificate::{Certificate, Principal, Role};
-use dmuss_proto::{channel::REQUEST_ID, identity::Identity, lock, peer_text};
+use dmuss_proto::{Result, channel::REQUEST_ID, identity::Identity, lock, peer_text, revocation};
 use http_body::Frame;
 use http_body_util::{BodyExt, Limited};
 use std::pin::Pin;
@@ -27,6 +28,7 @@ pub(crate) struct Context<G> {
     pub identity: Arc<Identity>,
     pub gate: Arc<G>,
     pub routes: Routes,
+    pub last_use: Arc<LastUse>,
     pub metrics: Arc<Metrics>,
     /// Cancelled once a draining daemon has told the health service so.
     pub farewell: CancellationToken,
@@ -37,6 +39,9 @@ pub struct Call {
     pub peer: Arc<Certificate>,
     /// From the caller's header; empty if it sent none.
     pub request_id: String,
+    pub last_use: Arc<LastUse>,
+    /// The daemon's own, which knows the revoked certificates.
+    identity: Arc<Identity>,
     targets: Mutex<Vec<String>>,
     may_change: AtomicBool,
     action: &'static str,
@@ -51,6 +56,20 @@ impl Call {
 
     pub fn caller(&self) -> &Principal {
         &self.peer.principal
+    }
+
+    /// Fails if the caller was revoked since its call came in.
+    pub fn check_caller(&self) -> Result<()> {
+        self.identity.check_not_revoked(&self.peer)
+    }
+
+    /// Waits for something, unless the caller is revoked first.
+    pub async fn unless_revoked<T>(&self, wait: impl Future<Output = T>) -> Result<T> {
+        tokio::select! {
+            biased;
+            refusal = self.identity.revocation_of(&self.peer) => Err(refusal),
+            done = wait => self.check_caller().map(|()| done),
+        }
     }
 
     /// Marks a call that goes on even if its caller leaves, so that its line is never left out.
@@ -121,6 +140,8 @@ pub(crate) async fn handle<G: Gate>(
     let call = Arc::new(Call {
         peer,
         request_id,
+        last_use: server.last_use.clone(),
+        identity: server.identity.clone(),
         targets: Mutex::default(),
         may_change: AtomicBool::new(false),
         action: method.unwrap_or(&UNKNOWN).name,
@@ -133,17 +154,35 @@ pub(crate) async fn handle<G: Gate>(
         started: Instant::now(),
         code: Code::Cancelled,
     };
-    let permit = Arc::new(quota.turn().await);
-    let response = match (&*permit, method) {
-        (None, _) => Err(Status::resource_exhausted(format!(
-            "{} has more than {} calls waiting",
-            call.caller(),
-            limits::MAX_WAITING_CALLS
-        ))),
-        (_, None) => Err(Status::unimplemented("this daemon has no such method")),
-        (_, Some(method)) => serve(&server, method, call, request).await,
+    let mut permit = Arc::new(None);
+    let answer = async {
+        server
+            .identity
+            .check_peer(&call.peer)
+            .map_err(unauthenticated)?;
+        permit = Arc::new(quota.turn().await);
+        match (&*permit, method) {
+            (None, _) => Err(Status::resource_exhausted(format!(
+                "{} has more than {} calls waiting",
+                call.caller(),
+                limits::MAX_WAITING_CALLS
+            ))),
+            (_, None) => Err(Status::unimplemented("this daemon has no such method")),
+            (_, Some(method)) => serve(&server, method, call.clone(), request).await,
+        }
+    };
+    let response = tokio::select! {
+        biased;
+        response = answer => response,
+        refusal = server.identity.revocation_of(&call.peer) => Err(unauthenticated(refusal)),
     };
     let mut response = response.unwrap_or_else(Status::into_http);
+    if matches!(call.caller().role, Role::Admin | Role::Writer) {
+        let tag = server.identity.revocations().for_clients().tag.parse();
+        if let Some(tag) = tag.ok().filter(|tag: &http::HeaderValue| !tag.is_empty()) {
+            response.headers_mut().insert(revocation::TAG_HEADER, tag);
+        }
+    }
     record.end_with(response.headers_mut());
     let endless = record.method.name == INTROSPECT;
     Ok(response.map(|body| Reply {
@@ -154,6 +193,10 @@ pub(crate) async fn handle<G: Gate>(
     }))
 }
 
+fn unauthenticated(refusal: dmuss_proto::Error) -> Status {
+    Status::unauthenticated(refusal.to_string())
+}
+
 async fn serve<G: Gate>(
     server: &Context<G>,
     method: &Method,
@@ -161,11 +204,16 @@ async fn serve<G: Gate>(
     request: http::Request<hyper::body::Incoming>,
 ) -> Result<http::Response<Body>, Status> {
     let admit = || {
-        let checked = server.identity.check_peer(&call.peer);
-        checked.map_err(|refusal| Status::unauthenticated(refusal.to_string()))?;
+        server
+            .identity
+            .check_peer(&call.peer)
+            .map_err(unauthenticated)?;
         server.gate.admit(call.caller(), method.name)
     };
     admit()?;
+    server
+        .last_use
+        .note(&call.peer, dmuss_proto::timing::now().as_secs() as i64);
     let reader = matches!(call.caller().role, Role::User | Role::Node);
     let most = if reader {
         limits::USER_WINDOW_BYTES as usize

@@ -3,8 +3,8 @@
 use crate::call::{self, Context};
 use crate::{gate::Gate, listener::accept, quota::Quotas, tasks::Tasks};
 use dmuss_input::limits;
-use dmuss_proto::certificate::{Certificate, Role};
-use dmuss_proto::{lock, socket::Socket, tls};
+use dmuss_proto::certificate::{Certificate, Role, Usage};
+use dmuss_proto::{lock, socket::Socket};
 use hyper::server::conn::http2::Builder;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -19,6 +19,8 @@ struct Acceptor<G> {
     server: Arc<Context<G>>,
     tasks: Tasks,
     quotas: Quotas,
+    /// For peers that are only told why they are refused. They use up nothing of their identity's.
+    refused: Semaphore,
     last_complaint: Mutex<Option<Instant>>,
 }
 
@@ -27,6 +29,7 @@ pub(crate) async fn accept_all<G: Gate>(server: Context<G>, listener: TcpListene
         server: Arc::new(server),
         tasks: tasks.clone(),
         quotas: Quotas::default(),
+        refused: Semaphore::new(limits::MAX_REFUSED_CONNECTIONS),
         last_complaint: Mutex::default(),
     });
     let handshakes = Arc::new(Semaphore::new(limits::MAX_HANDSHAKES));
@@ -62,14 +65,16 @@ impl<G: Gate> Acceptor<G> {
     }
 
     async fn handshake(&self, tcp: TcpStream) -> Option<(TlsStream<Socket>, Certificate)> {
-        let acceptor = TlsAcceptor::from(self.server.identity.credentials().server.clone());
+        let credentials = self.server.identity.credentials();
+        let acceptor = TlsAcceptor::from(credentials.server.clone());
         match acceptor.accept(Socket::new(tcp)).into_fallible().await {
             Ok(mut stream) => {
                 stream
                     .get_mut()
                     .1
                     .set_buffer_limit(Some(limits::SOCKET_BUFFER_BYTES));
-                let peer = tls::peer(stream.get_ref().1)
+                let peer = credentials
+                    .peer(stream.get_ref().1, Usage::Client)
                     .inspect_err(|e| self.complain(e))
                     .ok()?;
                 Some((stream, peer))
@@ -88,7 +93,14 @@ impl<G: Gate> Acceptor<G> {
 
     async fn serve(&self, stream: TlsStream<Socket>, peer: Certificate) {
         let quota = self.quotas.of(&peer.principal);
-        let Ok(_counted) = quota.connections.try_acquire() else {
+        let identity = &self.server.identity;
+        let is_refused = identity.check_peer(&peer).is_err();
+        let room = if is_refused {
+            &self.refused
+        } else {
+            &quota.connections
+        };
+        let Ok(counted) = room.try_acquire() else {
             return self.complain(&format_args!("{} has too many connections", peer.principal));
         };
         // Readers send only short requests, so they get no room to park bytes in.
@@ -112,29 +124,41 @@ impl<G: Gate> Acceptor<G> {
 
         let used = Arc::new(AtomicBool::new(false));
         let (server, peer, mark) = (self.server.clone(), Arc::new(peer), used.clone());
-        let calls = quota.clone();
+        let (calls, watched) = (quota.clone(), peer.clone());
         let service = hyper::service::service_fn(move |request| {
             mark.store(true, Ordering::Relaxed);
             call::handle(server.clone(), peer.clone(), calls.clone(), request)
         });
         let mut connection = std::pin::pin!(http.serve_connection(TokioIo::new(stream), service));
+        if is_refused {
+            timeout(limits::REFUSAL_TIME, connection).await.ok();
+            return;
+        }
         let idle = async {
             sleep(limits::IDLE_TIME).await;
             while used.swap(false, Ordering::Relaxed) {
                 sleep(limits::IDLE_TIME).await;
             }
         };
+        let lasting = async {
+            tokio::select! {
+                _ = &mut connection => return,
+                () = idle => {}
+                () = self.tasks.draining.cancelled() => {}
+            }
+            connection.as_mut().graceful_shutdown();
+            if reader {
+                // No honest read lasts this long.
+                timeout(limits::CALL_TIME, &mut connection).await.ok();
+            } else {
+                (&mut connection).await.ok();
+            }
+        };
         tokio::select! {
-            _ = &mut connection => return,
-            () = idle => {}
-            () = self.tasks.draining.cancelled() => {}
+            () = lasting => return,
+            _ = identity.revocation_of(&watched) => drop(counted),
         }
         connection.as_mut().graceful_shutdown();
-        if reader {
-            // No honest read lasts this long.
-            timeout(limits::CALL_TIME, connection).await.ok();
-        } else {
-            connection.await.ok();
-        }
+        timeout(limits::REFUSAL_TIME, connection).await.ok();
     }
 }

@@ -7,6 +7,7 @@ mod audit;
 mod call;
 mod connection;
 mod gate;
+mod last_use;
 mod listener;
 pub mod metrics;
 mod quota;

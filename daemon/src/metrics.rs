@@ -40,6 +40,7 @@ pub struct Metrics {
     pub sent_bytes: Counter,
     pub failed_handshakes: Counter,
     pub certificate_expiry: Level,
+    pub certificate_warning: Level,
 }
 
 impl Default for Metrics {
@@ -54,6 +55,7 @@ impl Default for Metrics {
             sent_bytes: Counter::default(),
             failed_handshakes: Counter::default(),
             certificate_expiry: Level::default(),
+            certificate_warning: Level::default(),
         };
         metrics.add(
             "requests",
@@ -81,6 +83,11 @@ impl Default for Metrics {
             "certificate_expiry_timestamp_seconds",
             help,
             &metrics.certificate_expiry,
+        );
+        metrics.add(
+            "certificate_warning_timestamp_seconds",
+            "When this daemon's certificate should have been renewed",
+            &metrics.certificate_warning,
         );
         metrics
     }

@@ -1,10 +1,10 @@
 //! The gRPC server that both daemons run: TLS, limits, authorization, audit and metrics.
 
 use crate::call::{self, Context};
-use crate::listener::adopt;
 use crate::{
     audit::AuditLog, audit::Recorder, connection, gate::Gate, metrics::Metrics, tasks::Tasks,
 };
+use crate::{last_use::LastUse, listener::adopt};
 use dmuss_input::limits;
 use dmuss_proto::{Error, Result, identity::Identity};
 use std::sync::{Arc, Weak};
@@ -45,16 +45,18 @@ impl<G: Gate> Server<G> {
         if let Some(listener) = metrics {
             call::method_names::<G>().for_each(|method| self.metrics.expect(method));
             tasks.spawn(self.metrics.clone().serve(adopt(listener)?));
-            let (identity, metrics) = (self.identity.clone(), self.metrics.clone());
-            tasks.spawn(async move {
-                loop {
-                    metrics
-                        .certificate_expiry
-                        .set(identity.credentials().certificate.expires_at as f64);
-                    tokio::time::sleep(limits::EXPIRY_METRIC_TIME).await;
-                }
-            });
         }
+        let last_use = Arc::new(LastUse::open(&self.identity.folder)?);
+        // As a connection would, this keeps a draining daemon until it is done.
+        tasks.spawn(
+            tasks
+                .connections
+                .track_future(last_use.clone().save_regularly(tasks.clone())),
+        );
+        tasks.spawn(follow_certificates(
+            self.identity.clone(),
+            self.metrics.clone(),
+        ));
         let audit = Arc::new(self.audit.start(&self.identity));
         tasks.spawn(sign_regularly(Arc::downgrade(&audit)));
         tasks.spawn(reload_on_request(
@@ -70,6 +72,7 @@ impl<G: Gate> Server<G> {
         ));
         let context = Context {
             farewell,
+            last_use,
             identity: self.identity,
             gate: self.gate,
             routes,
@@ -96,6 +99,15 @@ async fn say_farewell<G: Gate>(tasks: Tasks, reporter: HealthReporter, said: Can
     said.cancel();
 }
 
+async fn follow_certificates(identity: Arc<Identity>, metrics: Arc<Metrics>) {
+    loop {
+        let lifetime = identity.credentials().certificate.lifetime;
+        metrics.certificate_expiry.set(lifetime.expires_at as f64);
+        metrics.certificate_warning.set(lifetime.warn_at as f64);
+        tokio::time::sleep(limits::EXPIRY_METRIC_TIME).await;
+    }
+}
+
 async fn sign_regularly(audit: Weak<Recorder>) {
     loop {
         tokio::time::sleep(limits::AUDIT_CHECKPOINT_TIME).await;
@@ -106,7 +118,7 @@ async fn sign_regularly(audit: Weak<Recorder>) {
 async fn reload_on_request(tasks: Tasks, identity: Arc<Identity>, audit: Weak<Recorder>) {
     loop {
         tasks.reload.notified().await;
-        let serial = hex::encode(&identity.reload().certificate.serial);
+        let serial = hex::encode(&identity.reload().certificate.id().serial);
         audit.upgrade().inspect(|audit| audit.reopen());
         tracing::info!("reloaded; the certificate in use has the serial {serial}");
     }

@@ -109,10 +109,12 @@ tests:
   - interval: 1m
     input_series:
       - {series: 'dmuss_certificate_expiry_timestamp_seconds{instance="a"}', values: '0 2592600x30'}
+      - {series: 'dmuss_certificate_expiry_timestamp_seconds{instance="b"}', values: '86400x30'}
+      - {series: 'dmuss_certificate_warning_timestamp_seconds{instance="b"}', values: '69120x30'}
     alert_rule_test:
       - {alertname: DmussCertificateExpiring, eval_time: 9m}
       - alertname: DmussCertificateExpiring
         eval_time: 20m
         exp_alerts:
           - exp_labels: {severity: warning, instance: a}
-            exp_annotations: {summary: "The certificate of a ends within 30 days"}
+            exp_annotations: {summary: "The certificate of a ends soon"}

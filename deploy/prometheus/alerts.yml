@@ -66,10 +66,12 @@ groups:
         annotations:
           summary: "One read in a hundred takes over a second on {{ $labels.instance }}"
 
-      # The gauge is zero for a moment as a daemon starts.
+      # The gauges are zero for a moment as a daemon starts. The first release has only the second.
       - alert: DmussCertificateExpiring
-        expr: dmuss_certificate_expiry_timestamp_seconds - time() < 30 * 86400
+        expr: >-
+          (dmuss_certificate_warning_timestamp_seconds
+          or dmuss_certificate_expiry_timestamp_seconds - 30 * 86400) < time()
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: "The certificate of {{ $labels.instance }} ends within 30 days"
+          summary: "The certificate of {{ $labels.instance }} ends soon"

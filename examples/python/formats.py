@@ -11,9 +11,10 @@ from typing import NamedTuple
 from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
+from google.protobuf.message import DecodeError
 
 from dmuss.v1.node_pb2 import Piece
-from dmuss.v1.records_pb2 import Listing, StripePart
+from dmuss.v1.records_pb2 import KeyChange, KeyChanges, Listing, StripePart
 
 VERSION = 1
 CHUNK_BYTES = 16_384
@@ -39,16 +40,36 @@ def cut(data: bytes, size: int) -> list[bytes]:
     return [data[at : at + size] for at in range(0, len(data), size)]
 
 
+def has_signed(key: bytes, kind: str, body: bytes, signature: bytes) -> bool:
+    try:
+        message = f"dmuss/{kind}\0".encode() + body
+        Ed25519PublicKey.from_public_bytes(key).verify(signature, message)
+    except InvalidSignature:
+        return False
+    return True
+
+
 @dataclass(frozen=True)
 class Verifier:
     cluster: str
-    master_key: Ed25519PublicKey
+    # The master's public keys that are accepted, the newest last.
+    keys: list[bytes]
+
+    def follow(self, roster: bytes) -> None:
+        """Learns how the key has changed from the body of a roster, which is not verified yet."""
+        try:
+            for signed in KeyChanges.FromString(roster).key_changes:
+                if has_signed(self.keys[-1], "key change", signed.body, signed.signature):
+                    change = KeyChange.FromString(signed.body)
+                    require_version(change.format)
+                    kept = [] if change.to == self.keys[-1] else self.keys
+                    self.keys[:] = [*kept, change.to]
+        except DecodeError:
+            raise ReadError("its roster is damaged") from None
 
     def signed(self, kind: str, body: bytes, signature: bytes) -> bytes:
-        try:
-            self.master_key.verify(signature, f"dmuss/{kind}\0".encode() + body)
-        except InvalidSignature:
-            raise ReadError(f"the master did not sign this {kind}") from None
+        is_signed = any(has_signed(key, kind, body, signature) for key in self.keys)
+        require(is_signed, f"the master did not sign this {kind}")
         return body
 
     def chunks(self, node: str, listing: Listing, wanted: range, piece: Piece) -> bytes:

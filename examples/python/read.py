@@ -9,7 +9,6 @@ from hashlib import sha256
 from pathlib import Path
 
 import grpc
-from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
 import formats
 from dmuss.v1 import node_pb2, node_pb2_grpc
@@ -32,8 +31,7 @@ class Cluster:
         formats.require_version(config["format"])
         require(config["role"] == "user", f"{folder} is not a user's identity folder")
         self.user: str = config["name"]
-        key = Ed25519PublicKey.from_public_bytes(bytes.fromhex(config["master_key"]))
-        self.verifier = formats.Verifier(config["cluster"], key)
+        self.verifier = formats.Verifier(config["cluster"], [bytes.fromhex(config["master_key"])])
         files = (folder / name for name in ("ca.pem", "key.pem", "cert.pem"))
         self.credentials = grpc.ssl_channel_credentials(*(file.read_bytes() for file in files))
         self.commit, self.roster = records.Commit(), records.Roster()
@@ -66,6 +64,7 @@ class Cluster:
         for name, node in list(self.nodes.items()):
             try:
                 head = node.Head(node_pb2.HeadRequest(), timeout=CALL_SECONDS)
+                self.verifier.follow(head.roster.body)
                 self.keep_newer(self.roster, "roster", head.roster)
                 # A node that the user no longer reads gives the roster alone.
                 if head.HasField("commit"):

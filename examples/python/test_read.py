@@ -144,3 +144,16 @@ def test_follows_versions_and_deletes(cluster: Running) -> None:
         read(dave, "token")
     cluster.admin("undelete", "dave/token")
     assert read(dave, "token") == b"second"
+
+
+def test_follows_a_new_signing_key(tmp_path: Path) -> None:
+    with ExitStack() as stack:
+        running = Running(tmp_path, "perfect", stack)
+        config = running.user("alice") / "config.toml"
+        first = config.read_text()
+        running.admin("put", "alice/key", value=b"v")
+        running.admin("rotate-key")
+        config.write_text(first)
+        (key,) = Cluster(running.user("alice")).verifier.keys
+        assert key.hex() not in first
+        assert read(running.user("alice"), "key") == b"v"

@@ -72,7 +72,8 @@ pub struct Link {
     pub name: String,
     pub channel: Channel,
     failed_at: Mutex<Option<Instant>>,
-    seals: Mutex<HashMap<PlacementId, VerifiedSeal>>,
+    /// Each with the number of keys that were retired when it was checked.
+    seals: Mutex<HashMap<PlacementId, (VerifiedSeal, usize)>>,
 }
 
 impl Link {
@@ -91,10 +92,10 @@ impl Link {
         id: PlacementId,
         bytes: &[u8],
     ) -> Result<VerifiedSeal> {
-        let seal = Seal::parse(bytes)?;
-        if let Some(known) = lock(&self.seals)
+        let (seal, retired) = (Seal::parse(bytes)?, verifier.retired_count());
+        if let Some((known, _)) = lock(&self.seals)
             .get(&id)
-            .filter(|known| *known.seal() == seal)
+            .filter(|known| *known.0.seal() == seal && known.1 == retired)
         {
             return Ok(known.clone());
         }
@@ -103,7 +104,7 @@ impl Link {
         if seals.len() >= MAX_CACHED_SEALS {
             seals.clear();
         }
-        seals.insert(id, seal.clone());
+        seals.insert(id, (seal.clone(), retired));
         Ok(seal)
     }
 }

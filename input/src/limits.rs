@@ -154,6 +154,9 @@ pub const MAX_CONNECTIONS: usize = 16_384;
 /// Open connections of one identity to one daemon.
 pub const MAX_IDENTITY_CONNECTIONS: usize = 2048;
 
+/// Open connections with revoked or expired certificates, which are only told so, on one daemon.
+pub const MAX_REFUSED_CONNECTIONS: usize = 256;
+
 /// TLS handshakes in progress on one daemon.
 pub const MAX_HANDSHAKES: usize = 4096;
 
@@ -246,8 +249,12 @@ pub const MASTER_GAUGE_TIME: Duration = Duration::from_secs(2);
 /// For calls in flight to finish, after SIGTERM.
 pub const DRAIN_TIME: Duration = Duration::from_secs(8);
 
-/// How long before a certificate expires the warnings begin.
+/// How long before a certificate expires the warnings begin, at the most.
 pub const EXPIRY_WARNING_TIME: Duration = Duration::from_secs(30 * 86_400);
+
+/// For an outside CA's certificate they begin when one part in this many of its life is left, by
+/// which time a program that renews it should have done so.
+pub const EXPIRY_WARNING_FRACTION: i64 = 5;
 
 // The waits that fault tests shorten, through `Timing`.
 
@@ -283,7 +290,13 @@ pub const COMPLAINT_TIME: Duration = Duration::from_secs(10);
 /// For a refused peer to read why, before its connection is closed.
 pub const TLS_ALERT_TIME: Duration = Duration::from_millis(500);
 
-/// Between two readings of a daemon's certificate for its metrics.
+/// For a peer whose certificate is revoked to read that, before its connection is closed.
+pub const REFUSAL_TIME: Duration = Duration::from_secs(3);
+
+/// Between two writes of the file that says when each certificate was last used.
+pub const LAST_USE_SAVE_TIME: Duration = Duration::from_secs(60);
+
+/// Between two readings of a daemon's certificates, if no new connection makes it look sooner.
 pub const EXPIRY_METRIC_TIME: Duration = Duration::from_secs(5);
 
 /// Between two questions of `status --wait`.
@@ -321,7 +334,19 @@ pub const CLOCK_SKEW: Duration = Duration::from_secs(86_400);
 /// How long any other certificate lasts, unless `cert renew` is told otherwise.
 pub const CERTIFICATE_LIFETIME: Duration = Duration::from_secs(730 * 86_400);
 
+/// Steps in the history of the signing key. A rotation takes two, and every roster holds them all.
+pub const MAX_KEY_CHANGES: usize = 1024;
+
 // Logs and caches.
+
+/// Certificates of one identity whose last use a daemon remembers.
+pub const MAX_REMEMBERED_CERTIFICATES: usize = 4;
+
+/// Identities in one message that lists certificates.
+pub const MAX_LISTED_IDENTITIES: usize = 1000;
+
+/// Certificates in a chain, from an identity's own up to the root.
+pub const MAX_CHAIN_CERTIFICATES: usize = 8;
 
 /// Bytes of calls in one file of the audit log. Its checkpoints come on top.
 pub const AUDIT_FILE_BYTES: u64 = 16 << 20;

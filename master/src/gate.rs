@@ -57,13 +57,29 @@ impl Gate for Master {
             name: "Revoke",
             audit: Audit::Change,
         },
+        Method {
+            name: "RevokeIdentity",
+            audit: Audit::Change,
+        },
+        Method {
+            name: "Revocations",
+            audit: Audit::Never,
+        },
+        Method {
+            name: "Certificates",
+            audit: Audit::Read,
+        },
+        Method {
+            name: "RotateKey",
+            audit: Audit::Change,
+        },
     ];
 
     fn admit(&self, caller: &Principal, method: &str) -> Result<(), Status> {
         match (caller.role, method) {
             (Role::Admin, _)
             | (Role::Master | Role::Writer, INTROSPECT)
-            | (Role::Writer, "Write" | "Upload") => Ok(()),
+            | (Role::Writer, "Write" | "Upload" | "Revocations") => Ok(()),
             _ => Err(Status::permission_denied(format!(
                 "{caller} may not call {method} on the master"
             ))),

@@ -111,8 +111,8 @@ impl Gauges {
 
             set(&self.node_up, u8::from(node.health.down.is_none()).into());
             set(&self.stored_bytes, node.health.stock.stored_bytes as f64);
-            if node.health.certificate_expires_at != 0 {
-                set(&self.node_expiry, node.health.certificate_expires_at as f64);
+            if let Some(lifetime) = node.health.certificate {
+                set(&self.node_expiry, lifetime.expires_at as f64);
             }
         }
     }

@@ -30,7 +30,7 @@ pub use dmuss_proto::{Error, ErrorKind};
 
 use dmuss_daemon::{AuditLog, Server, Tasks, metrics::Metrics};
 use dmuss_input::limits::MAX_MESSAGE_BYTES;
-use dmuss_proto::format::signing::{KEY_FILE, Signer};
+use dmuss_proto::format::signing::Signer;
 use dmuss_proto::v1::admin_server::AdminServer;
 use dmuss_proto::{certificate::Role, folder::DataFolder, identity::Identity, timing::Timing};
 use ledger::catalog::{self, Catalog, Location, OpenError};
@@ -64,12 +64,8 @@ pub async fn start(
     options: Options,
 ) -> Result<Daemon, Error> {
     let identity = Identity::open(folder.as_ref(), &[Role::Master])?;
-    let signer = Signer::read(&identity.principal.cluster, &identity.folder)?;
-    if signer.verifier() != identity.verifier {
-        return Err(Error::bad_input(format!(
-            "{KEY_FILE} is not the key that config.toml names as `master_key`"
-        )));
-    }
+    Signer::read(&identity.principal.cluster, &identity.folder)?
+        .check_current(&identity.verifier)?;
     ledger::last_known::read(&identity.folder, &identity.verifier)?;
     let data = Arc::new(DataFolder::open(&identity.folder, "master")?);
     let tasks = Tasks::default();
@@ -90,7 +86,6 @@ pub async fn start(
     let metrics = Arc::new(Metrics::default());
     let master = Arc::new(master::Master::new(
         identity.clone(),
-        signer,
         options.timing,
         location,
         data,

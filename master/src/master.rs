@@ -6,7 +6,6 @@ use crate::model::adoption::Handover;
 use crate::takeover::Takeover;
 use crate::term::stepped_down;
 use dmuss_daemon::Tasks;
-use dmuss_proto::format::signing::Signer;
 use dmuss_proto::v1::admin_server::SERVICE_NAME;
 use dmuss_proto::{Error, Result, folder::DataFolder, identity::Identity, lock, timing::Timing};
 use std::fmt::Display;
@@ -15,7 +14,6 @@ use tonic_health::{ServingStatus, server::HealthReporter};
 
 pub struct Master {
     pub identity: Arc<Identity>,
-    signer: Arc<Signer>,
     timing: Timing,
     location: Location,
     _data: Arc<DataFolder>,
@@ -26,14 +24,12 @@ pub struct Master {
 impl Master {
     pub fn new(
         identity: Arc<Identity>,
-        signer: Signer,
         timing: Timing,
         location: Location,
         data: Arc<DataFolder>,
     ) -> Self {
         Self {
             identity,
-            signer: signer.into(),
             timing,
             location,
             _data: data,
@@ -70,7 +66,6 @@ impl Master {
             let tasks = daemon.child();
             let takeover = Takeover {
                 identity: &self.identity,
-                signer: &self.signer,
                 timing: self.timing,
                 tasks: &tasks,
                 wait_because: &|reason| self.wait_because(reason),

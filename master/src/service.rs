@@ -2,17 +2,16 @@
 
 use crate::epoch::Epoch;
 use crate::jobs::{
-    audit::audit, choose::keep_history, destroy::destroy, progress::Progress, refresh,
-    repair::repair,
+    audit::audit, certificates::certificates, choose::keep_history, destroy::destroy,
+    progress::Progress, refresh, repair::repair, revoke::revoke, rotate::rotate_key,
 };
 use crate::master::Master;
-use crate::model::state::{Space, Step};
+use crate::model::revoking::InUse;
 use crate::term::stepped_down;
 use crate::write::{Batch, Incoming, request_id, upload};
 use dmuss_daemon::Call;
 use dmuss_input::{SecretName, limits};
-use dmuss_proto::certificate::{Principal, Role, canonical_serial};
-
+use dmuss_proto::certificate::{Principal, Role};
 use dmuss_proto::v1::{self, Action, Outcome, admin_server::Admin};
 use dmuss_proto::{Error, Result, lock};
 use futures_util::stream::{self, BoxStream, StreamExt};
@@ -98,6 +97,7 @@ impl Admin for Service {
     type RefreshStream = Stream<v1::Progress>;
     type ApplyStream = Stream<v1::Progress>;
     type AbortApplyStream = Stream<v1::Progress>;
+    type RotateKeyStream = Stream<v1::Progress>;
 
     async fn write(&self, request: Request<v1::WriteRequest>) -> Reply<v1::Receipt> {
         let (epoch, call, mut request) = self.open(request)?;
@@ -113,12 +113,7 @@ impl Admin for Service {
             change.size = change.value.len() as u64;
         }
         let permit = self.permit(&call, limits::MAX_WRITER_CALLS).await;
-        let mut batch = Batch::new(
-            self.master.identity.clone(),
-            call,
-            &request.request_id,
-            permit,
-        )?;
+        let mut batch = Batch::new(call, &request.request_id, permit)?;
         batch.extend(&epoch.ledger.state().rules, request.changes)?;
         Ok(Response::new(epoch.writes.write(batch.close()?).await?))
     }
@@ -134,10 +129,8 @@ impl Admin for Service {
         let (replies, receiver) = mpsc::channel(2);
         epoch.term.tasks.clone().spawn(async move {
             let mut incoming = Incoming::new(stream);
-            let receipt = match incoming
-                .listing(&epoch.ledger, &epoch.fleet, call, permit)
-                .await
-            {
+            let listing = incoming.listing(&epoch.ledger, call.clone(), permit);
+            let receipt = match call.unless_revoked(listing).await.flatten() {
                 Ok(batch) => upload(&epoch.placer, batch, incoming, &replies).await,
                 Err(error) => Err(error),
             };
@@ -175,7 +168,7 @@ impl Admin for Service {
             id => request_id(&call, id)?,
         };
         let rewriter = epoch.rewriter.clone();
-        let job = async move { destroy(&rewriter, id, (request.user, name)).await };
+        let job = async move { destroy(&rewriter, &call, id, (request.user, name)).await };
         Ok(Response::new(epoch.term.detach(job).await?))
     }
 
@@ -195,19 +188,21 @@ impl Admin for Service {
         call.about(request.drop_lost.then(|| "drop lost secrets".into()));
         call.about(request.erase_unknown.then(|| "erase unknown shares".into()));
         with_progress(epoch, |epoch, progress| async move {
-            repair(&epoch.rewriter, request, &progress).await
+            repair(&epoch.rewriter, &call, request, &progress).await
         })
     }
 
     async fn compact(&self, request: Request<v1::CompactRequest>) -> Reply<Self::CompactStream> {
-        with_progress(self.open(request)?.0, |epoch, progress| async move {
-            refresh::compact(&epoch.rewriter, &progress).await
+        let (epoch, call, _) = self.open(request)?;
+        with_progress(epoch, |epoch, progress| async move {
+            refresh::compact(&epoch.rewriter, &call, &progress).await
         })
     }
 
     async fn refresh(&self, request: Request<v1::RefreshRequest>) -> Reply<Self::RefreshStream> {
-        with_progress(self.open(request)?.0, |epoch, progress| async move {
-            refresh::refresh(&epoch.rewriter, &progress).await
+        let (epoch, call, _) = self.open(request)?;
+        with_progress(epoch, |epoch, progress| async move {
+            refresh::refresh(&epoch.rewriter, &call, &progress).await
         })
     }
 
@@ -246,49 +241,84 @@ impl Admin for Service {
         let (ledger, fleet) = (epoch.ledger.clone(), epoch.fleet.clone());
         epoch
             .term
-            .detach(async move { keep_history(&ledger, &fleet, &id).await })
+            .detach(async move { keep_history(&ledger, &fleet, &call, &id).await })
             .await?;
         Ok(Response::new(Outcome::default()))
     }
 
     async fn revoke(&self, request: Request<v1::RevokeRequest>) -> Reply<Outcome> {
+        let (epoch, call, v1::RevokeRequest { serial, issuer }) = self.open(request)?;
+        let own = self.master.identity.credentials();
+        let in_use = InUse {
+            caller: &call.peer,
+            master: &own.certificate,
+        };
+        let revocation = in_use.revoke(v1::CertificateId { issuer, serial })?;
+        Ok(Response::new(record(epoch, call, vec![revocation]).await?))
+    }
+
+    async fn revoke_identity(&self, request: Request<v1::RevokeIdentityRequest>) -> Reply<Outcome> {
         let (epoch, call, request) = self.open(request)?;
-        let serial = canonical_serial(&request.serial).to_vec();
-        if !(1..=32).contains(&serial.len()) {
+        let own = self.master.identity.credentials();
+        let in_use = InUse {
+            caller: &call.peer,
+            master: &own.certificate,
+        };
+        let (rules, now) = (
+            epoch.ledger.state().rules.clone(),
+            epoch.term.now().as_secs(),
+        );
+        let (revocations, notes) = in_use.revoke_identity(request, &rules, now as i64)?;
+        let mut outcome = record(epoch, call, revocations).await?;
+        outcome.notes.extend(notes);
+        Ok(Response::new(outcome))
+    }
+
+    async fn revocations(&self, _: Request<v1::RevocationsRequest>) -> Reply<v1::RevocationList> {
+        Ok(Response::new(
+            self.master.identity.revocations().for_clients().clone(),
+        ))
+    }
+
+    async fn certificates(
+        &self,
+        request: Request<v1::CertificatesRequest>,
+    ) -> Reply<v1::CertificatesResponse> {
+        let (epoch, call, request) = self.open(request)?;
+        Ok(Response::new(
+            certificates(&epoch.ledger, &epoch.fleet, &call, request).await,
+        ))
+    }
+
+    async fn rotate_key(
+        &self,
+        request: Request<v1::RotateKeyRequest>,
+    ) -> Reply<Self::RotateKeyStream> {
+        let (epoch, call, request) = self.open(request)?;
+        if !self.master.identity.verifier.knows(&request.key) {
             return Err(Status::invalid_argument(
-                "that is not a certificate's serial number",
+                "that has never been this master's signing key",
             ));
         }
-        call.about([format!("serial {}", hex::encode(&serial))]);
-        // The cluster could never recover from either of these.
-        for (certificate, whose) in [
-            (&*call.peer, "your own"),
-            (
-                &self.master.identity.credentials().certificate,
-                "the master's",
-            ),
-        ] {
-            if certificate.serial == serial {
-                return Err(Status::invalid_argument(format!(
-                    "that is {whose} certificate in use; renew it first, then revoke the old one"
-                )));
-            }
-        }
-        let step = Step {
-            revoke: Some(serial),
-            space: Space::Reserve,
-            ..Step::default()
-        };
-        let (ledger, fleet) = (epoch.ledger.clone(), epoch.fleet.clone());
-        let job = async move { fleet.commit(ledger.turn().await, step).await };
-        let owing_nodes = epoch.term.detach(job).await?;
-        let forgetful = (!epoch.ledger.is_remembered()).then(|| {
- "the master cannot write to its identity folder, so only its catalog and the nodes know of this; keep the catalog if you ever restore the nodes".into()
- });
-        Ok(Response::new(Outcome {
-            owing_nodes,
-            notes: forgetful.into_iter().collect(),
-            ..Outcome::default()
-        }))
+        call.about([format!("retire the key {}", request.key)]);
+        call.starts();
+        with_progress(epoch, |epoch, progress| async move {
+            rotate_key(&epoch, &call, &request.key, &progress).await
+        })
     }
+}
+
+/// Names revocations in the audit log, and puts them in force.
+async fn record(
+    epoch: Arc<Epoch>,
+    call: Arc<Call>,
+    revocations: Vec<v1::Revocation>,
+) -> Result<Outcome> {
+    call.about(revocations.iter().map(|one| match &one.certificate {
+        Some(id) => format!("serial {}", hex::encode(&id.serial)),
+        None => format!("every certificate of {}", one.identity),
+    }));
+    let term = epoch.term.clone();
+    term.detach(async move { revoke(&epoch.ledger, &epoch.fleet, &call, revocations).await })
+        .await
 }

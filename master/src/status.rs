@@ -5,7 +5,7 @@ use crate::model::choice;
 use crate::model::summary::{self, NodeSummary, Summary};
 use dmuss_input::limits::{MAX_LISTED_BYTES, MAX_LISTED_NAMES};
 use dmuss_proto::blocking;
-use dmuss_proto::certificate::{earliest_expiry, expiry_warning};
+use dmuss_proto::certificate::shortest_lifetime;
 use dmuss_proto::identity::Identity;
 use dmuss_proto::v1::{NodeStatus, StatusResponse};
 use std::sync::Arc;
@@ -42,7 +42,12 @@ fn describe(
         )
     });
     warnings.extend(expiry_warnings(&fleet.nodes.identity, &summary));
+    let signing_keys = fleet.nodes.identity.verifier.accepted_keys();
+    warnings.extend((signing_keys.len() > 1).then(|| {
+        "the old signing key is still accepted, as its rotation has not ended; run `dmuss rotate-key` again".into()
+    }));
     StatusResponse {
+        signing_keys,
         cluster: state.roster.cluster.clone(),
         topology: state.roster.topology.clone(),
         bound_bytes: summary::bound_bytes(&state, &users),
@@ -72,20 +77,20 @@ fn node_status(node: NodeSummary) -> NodeStatus {
         stored_bytes: health.stock.stored_bytes,
         missing_shares: node.missing_shares,
         unknown_shares: health.stock.unknown,
-        certificate_expires_at: health.certificate_expires_at,
+        certificate_expires_at: health.certificate.map_or(0, |lifetime| lifetime.expires_at),
     }
 }
 
 fn expiry_warnings(identity: &Identity, summary: &Summary) -> Vec<String> {
-    let own = identity.credentials().certificate.expires_at;
-    let mut warnings = Vec::from_iter(expiry_warning(&"the master", own));
-    let authority = earliest_expiry(&identity.folder.join("ca.pem"));
-    warnings.extend(authority.and_then(|at| expiry_warning(&"the CA", at)));
+    let mut warnings = Vec::from_iter(identity.credentials().certificate.expiry_warning());
+    let authority = shortest_lifetime(&identity.folder.join("ca.pem"));
+    warnings.extend(authority.and_then(|lifetime| lifetime.warning(&"the CA")));
     for NodeSummary { name, health, .. } in &summary.nodes {
-        let at = health.certificate_expires_at;
-        if at != 0 {
-            warnings.extend(expiry_warning(&format_args!("node/{name}"), at));
-        }
+        warnings.extend(
+            health
+                .certificate
+                .and_then(|lifetime| lifetime.warning(&format_args!("node/{name}"))),
+        );
     }
     warnings
 }

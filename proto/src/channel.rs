@@ -1,9 +1,9 @@
 //! A gRPC connection to one named peer. It connects on first use and again after a failure.
 
-use crate::certificate::{Certificate, Principal, Role};
+use crate::certificate::{Certificate, Principal, Role, Usage};
 use crate::identity::Identity;
 use crate::v1::{admin_client::AdminClient, node_client::NodeClient};
-use crate::{lock, peer_text, socket::Socket, tls};
+use crate::{lock, peer_text, revocation, socket::Socket, tls::Credentials};
 use dmuss_input::limits;
 use futures_util::future::{BoxFuture, FutureExt, Shared};
 use http_body_util::BodyExt;
@@ -31,13 +31,15 @@ struct Target {
     patience: Duration,
     ping_patience: Duration,
     connection: Mutex<Option<Connecting>>,
+    /// From the peer's last reply that had one.
+    revocations_tag: Mutex<Option<String>>,
 }
 
 type Connecting = Shared<BoxFuture<'static, Result<Arc<Connection>, Status>>>;
 
 struct Connection {
     sender: SendRequest<Body>,
-    own: Certificate,
+    own: Arc<Credentials>,
     peer: Certificate,
     refusal: Arc<OnceLock<String>>,
 }
@@ -58,6 +60,7 @@ impl Channel {
             patience,
             ping_patience: patience,
             connection: Mutex::default(),
+            revocations_tag: Mutex::default(),
         }))
     }
 
@@ -71,6 +74,7 @@ impl Channel {
             patience: self.0.patience,
             ping_patience: limits::SLOW_PING_TIME,
             connection: Mutex::default(),
+            revocations_tag: Mutex::default(),
         }))
     }
 
@@ -89,6 +93,16 @@ impl Channel {
     /// Connects now, so that a caller can tell a call that was never sent from a lost one.
     pub async fn connect(&self) -> Result<(), Status> {
         self.0.connection().await.map(drop)
+    }
+
+    /// The certificate that the peer shows.
+    pub async fn peer(&self) -> Result<Certificate, Status> {
+        Ok(self.0.connection().await?.peer.clone())
+    }
+
+    /// The tag of the master's list of revocations, if it has sent one.
+    pub fn revocations_tag(&self) -> Option<String> {
+        lock(&self.0.revocations_tag).clone()
     }
 
     /// Has the next call make a new connection. Calls in flight keep the old one.
@@ -121,7 +135,11 @@ impl Target {
             Some(Err(_)) => false,
             Some(Ok(open)) => {
                 let valid = |certificate| self.identity.check_peer(certificate).is_ok();
-                !open.sender.is_closed() && valid(&open.peer) && valid(&open.own)
+                let is_current = Arc::ptr_eq(&open.own, &self.identity.in_use());
+                !open.sender.is_closed()
+                    && is_current
+                    && valid(&open.peer)
+                    && valid(&open.own.certificate)
             }
         };
         if let Some(connecting) = slot.as_ref().filter(|connecting| usable(connecting)) {
@@ -163,7 +181,7 @@ impl Target {
             .get_mut()
             .1
             .set_buffer_limit(Some(limits::SOCKET_BUFFER_BYTES));
-        let peer = tls::peer(stream.get_ref().1)?;
+        let peer = credentials.peer(stream.get_ref().1, Usage::Server)?;
         if peer.principal != self.peer {
             let (address, found, wanted) = (&self.address, peer.principal.uri(), self.peer.uri());
             return Err(Status::unauthenticated(format!(
@@ -193,7 +211,7 @@ impl Target {
         tokio::spawn(driver);
         Ok(Arc::new(Connection {
             sender,
-            own: credentials.certificate.clone(),
+            own: credentials,
             peer,
             refusal,
         }))
@@ -226,6 +244,10 @@ impl Target {
         if code == Some(Code::Unauthenticated) {
             // The next connection shows the renewed certificate, if there is one by then.
             *lock(&self.connection) = None;
+        }
+        let tag = response.headers().get(revocation::TAG_HEADER);
+        if let Some(tag) = tag.and_then(|tag| tag.to_str().ok()) {
+            *lock(&self.revocations_tag) = Some(tag.into());
         }
         Ok(tidied(response, self.peer.role))
     }

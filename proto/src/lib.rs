@@ -26,6 +26,8 @@ pub mod node_data;
 #[doc(hidden)]
 pub mod peer_text;
 #[doc(hidden)]
+pub mod revocation;
+#[doc(hidden)]
 pub mod secrecy;
 #[doc(hidden)]
 pub mod socket;

@@ -1,6 +1,6 @@
 //! Mutual TLS 1.3 in which a peer is known by its URI name, whatever host it runs on.
 
-use crate::certificate::{Certificate, read_chain};
+use crate::certificate::{Certificate, Role, Roots, Usage, read_chain};
 use crate::{Error, Result};
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::crypto::{CryptoProvider, aws_lc_rs};
@@ -19,10 +19,21 @@ pub struct Credentials {
     pub server: Arc<ServerConfig>,
     /// Accepts any server that the CA signed. The caller must check its name before sending.
     pub client: Arc<ClientConfig>,
+    pub roots: Arc<Roots>,
+    key: Arc<CertifiedKey>,
 }
 
 pub fn provider() -> Arc<CryptoProvider> {
     Arc::new(aws_lc_rs::default_provider())
+}
+
+/// What the peers of each role check its certificate for.
+fn usages(role: Role) -> &'static [Usage] {
+    match role {
+        Role::Master => &[Usage::Server, Usage::Client],
+        Role::Node => &[Usage::Server],
+        Role::Admin | Role::Writer | Role::User => &[Usage::Client],
+    }
 }
 
 impl Credentials {
@@ -34,18 +45,37 @@ impl Credentials {
                 folder.display()
             ))
         };
-        let mut roots = RootCertStore::empty();
-        for root in read_chain(&ca_path)? {
-            roots.add(root).map_err(|e| unusable(&e))?;
-        }
-        let roots = Arc::new(roots);
-        let chain = read_chain(&cert_path)?;
-        let certificate = Certificate::parse(&chain[0]).map_err(|e| unusable(&e))?;
+        let (roots, chain) = (Roots::read(&ca_path)?, read_chain(&cert_path)?);
+        Certificate::parse(&chain[0]).map_err(|e| unusable(&e))?;
         let key = PrivateKeyDer::from_pem_slice(dmuss_input::text::read(&key_path)?.as_bytes())
             .map_err(|_| Error::bad_input(format!("{} holds no PEM key", key_path.display())))?;
-        let provider = provider();
-        let key = CertifiedKey::from_der(chain, key, &provider).map_err(|e| unusable(&e))?;
-        let key = Arc::new(SingleCertAndKey::from(key));
+        let key = CertifiedKey::from_der(chain, key, &provider()).map_err(|e| unusable(&e))?;
+        Self::new(roots.into(), key.into()).map_err(|error| error.context(cert_path.display()))
+    }
+
+    /// This certificate and key, with the CAs of `other`.
+    pub fn with_roots_of(&self, other: &Self) -> Result<Self> {
+        Self::new(other.roots.clone(), self.key.clone())
+    }
+
+    /// Fails if peers with the same CAs would refuse the certificate now.
+    pub fn check_own(&self) -> Result<()> {
+        let mut usages = usages(self.certificate.principal.role).iter();
+        usages.try_for_each(|&usage| self.roots.verify(&self.key.cert, usage).map(drop))
+    }
+
+    /// The certificate of the other end of a finished handshake.
+    pub fn peer(&self, connection: &rustls::CommonState, usage: Usage) -> Result<Certificate> {
+        self.roots
+            .accepted(connection.peer_certificates().unwrap_or_default(), usage)
+    }
+
+    fn new(own_roots: Arc<Roots>, own_key: Arc<CertifiedKey>) -> Result<Self> {
+        let unusable = |cause: &dyn std::fmt::Display| Error::bad_input(cause);
+        let role = Certificate::parse(&own_key.cert[0])?.principal.role;
+        let certificate = own_roots.own(&own_key.cert, usages(role)[0])?;
+        let (provider, roots) = (provider(), own_roots.store.clone());
+        let key = Arc::new(SingleCertAndKey::from(own_key.clone()));
 
         let clients = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone());
         let mut server = ServerConfig::builder_with_provider(provider.clone())
@@ -71,6 +101,8 @@ impl Credentials {
             certificate,
             server: Arc::new(server),
             client: Arc::new(client),
+            roots: own_roots,
+            key: own_key,
         })
     }
 }
@@ -125,14 +157,4 @@ impl ServerCertVerifier for SignedByCa {
             .signature_verification_algorithms
             .supported_schemes()
     }
-}
-
-/// The certificate of the other end of a finished handshake.
-pub fn peer(connection: &rustls::CommonState) -> Result<Certificate> {
-    let chain = connection.peer_certificates().unwrap_or_default();
-    Certificate::parse(
-        chain
-            .first()
-            .ok_or_else(|| Error::denied("no certificate was shown"))?,
-    )
 }

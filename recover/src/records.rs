@@ -39,7 +39,7 @@ impl Records {
                     }
                     None => {
                         let cause = match &slot.record {
-                            Ok(_) => "it is damaged, or another cluster's".into(),
+                            Ok(_) => "it is damaged, or another cluster's, or from before a rotation of the key".into(),
                             Err(error) => error.to_string(),
                         };
                         listener.warn(format!("ignoring {}: {cause}", slot.path.display()));

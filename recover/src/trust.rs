@@ -36,7 +36,8 @@ impl Trust {
                     "--master-key takes the cluster's 64 hex digits, which are {WHERE_THE_KEY_IS}"
                 ))
             })?;
-            let source = "--master-key".into();
+            let (verifier, source) = (verifier.keeping_first_key(), "--master-key".into());
+            follow_key_changes(found, &verifier)?;
             Ok::<_, Error>(Self { verifier, source })
         };
         // Seals are signed under the cluster's name, which any record with this key's signature has.
@@ -60,6 +61,7 @@ impl Trust {
                  --master-key with the {WHERE_THE_KEY_IS}"
             )));
         };
+        (found.keys.iter()).try_for_each(|(_, verifier)| follow_key_changes(found, verifier))?;
         let trust = Self {
             verifier: verifier.clone(),
             source: folder.join("config.toml").display().to_string(),
@@ -130,6 +132,28 @@ impl Trust {
              another cluster's"
         ))
     }
+}
+
+/// Has a verifier learn every change of key that the copies' rosters show.
+fn follow_key_changes(found: &Found, verifier: &Verifier) -> Result<()> {
+    let slots = found.copies.iter().flat_map(|copy| &copy.slots);
+    let rosters = slots.filter(|slot| matches!(slot.kind, Kind::Roster));
+    let first = verifier.apart();
+    for roster in rosters.filter_map(|slot| slot.record.as_ref().ok()) {
+        let alone = first.apart();
+        alone.learn_from(roster)?;
+        verifier.learn_from(roster)?;
+        // The thief of a key can name a successor too.
+        if !verifier.knows(&alone.key_hex()) {
+            return Err(Error::bad_input(format!(
+                "the copies name two successors of the master's key, {} and {}; give the right one \
+                 with --master-key, as `dmuss rotate-key` printed it",
+                verifier.key_hex(),
+                alone.key_hex()
+            )));
+        }
+    }
+    Ok(())
 }
 
 pub enum Record {

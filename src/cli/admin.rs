@@ -83,7 +83,11 @@ pub async fn run(identity: &Path, command: AdminCommand) -> Result<ExitCode> {
         }
         AdminCommand::Compact => session.rewritten(admin.compact().await)?,
         AdminCommand::Refresh => session.rewritten(admin.refresh().await)?,
+        AdminCommand::RotateKey => session.rotate_key().await?,
     }
+    admin
+        .expiry_warning()
+        .inspect(|warning| say!("warning: {warning}"));
     Ok(ExitCode::SUCCESS)
 }
 
@@ -213,6 +217,33 @@ impl Session<'_> {
         })
     }
 
+    async fn rotate_key(&self) -> Result<()> {
+        let result = self.admin.rotate_key().await;
+        self.bar.clear();
+        let outcome = result?;
+        let status = self.admin.status().await?;
+        let key = status.signing_keys.last().map_or("", String::as_str);
+        say!(
+            "rewrote {}, and retired the old key; the new one is",
+            format_size(outcome.bytes)
+        );
+        emit(format!("{key}\n"))?;
+        mention(&outcome, "learn of it");
+        let mut folders = provision::folders(super::cluster_folder(self.identity));
+        folders.push(self.identity.into());
+        let pinned = folders
+            .iter()
+            .filter(|folder| provision::pin_key(folder, &status.cluster, key).unwrap_or(false));
+        say!(
+            "note: wrote it into the config.toml of {}; all others learn it as they read",
+            counted(pinned.count(), "folder")
+        );
+        say!(
+            "note: back up the master's signing.pem, copy it to each standby, and take a new backup of the nodes"
+        );
+        Ok(())
+    }
+
     async fn apply(&self, args: &ApplyArgs) -> Result<()> {
         let Some(file) = &args.topology else {
             return self.rewritten(self.admin.abort_apply().await);
@@ -237,7 +268,20 @@ impl Session<'_> {
             .unwrap_or_else(|| super::cluster_folder(self.identity));
         let current = self.admin.status().await?.topology;
         if !args.no_issue {
+            let certificate = |file: &Path| std::fs::read(file).ok();
+            let before = Vec::from_iter(
+                super::cert::certificate_files(&dir)
+                    .iter()
+                    .filter_map(|file| certificate(file)),
+            );
             for folder in provision::extend(&current, &target, self.identity, &dir)? {
+                if certificate(&folder.join("cert.pem")).is_some_and(|now| before.contains(&now)) {
+                    say!(
+                        "kept the certificate in {}; if that name was removed since it was issued, it needs a new one",
+                        folder.display()
+                    );
+                    continue;
+                }
                 let start = if folder.starts_with(dir.join("nodes")) {
                     "; start it with `dmuss node`, unless `dmuss up` is running"
                 } else {

@@ -129,7 +129,14 @@ fn render(topology: &Topology) -> String {
     for (name, _) in &topology.users {
         file.user(&label("user", name), &format!("users/{name}"));
     }
-    file.tool("admin", "admin");
+    for name in topology.admin_names() {
+        let service = if name == "admin" {
+            name.into()
+        } else {
+            label("admin", name)
+        };
+        file.tool(&service, &dmuss::admin::provision::admin_folder(name));
+    }
     for (name, _) in &topology.writers {
         file.tool(&label("writer", name), &format!("writers/{name}"));
     }
@@ -159,9 +166,11 @@ impl File {
     }
 
     fn daemon(&mut self, name: &str, command: &str, folder: &str, networks: &[&str]) {
+        // The master writes `last-known` there, and a new signing key.
+        let mode = if command == "master" { "rw" } else { "ro" };
         let lines = [
             format!("command: [{command}, /identity]"),
-            format!(r#"volumes: ["./cluster/{folder}:/identity:ro", "{name}:/identity/data"]"#),
+            format!(r#"volumes: ["./cluster/{folder}:/identity:{mode}", "{name}:/identity/data"]"#),
             format!("networks: [{}]", networks.join(", ")),
         ];
         self.service(name, "daemon", &lines);

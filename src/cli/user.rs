@@ -16,6 +16,11 @@ pub async fn run(identity: &Path, command: UserCommand, limits: &Limits) -> Resu
     let client = Client::open(identity)?
         .on_bad_node(|bad| say!("warning: read without node {}: {}", bad.node, bad.problem));
     let prefix = |prefix: Option<String>| parse_prefix(&prefix.unwrap_or_default());
+    let warn_of_expiry = || {
+        client
+            .expiry_warning()
+            .inspect(|warning| say!("warning: {warning}"))
+    };
     match command {
         UserCommand::Get {
             tree: Some(folder), ..
@@ -65,11 +70,12 @@ pub async fn run(identity: &Path, command: UserCommand, limits: &Limits) -> Resu
             prefix: given,
             only,
             command,
-        } => return exec(&client, &prefix(given)?, &only, &command, limits).await,
+        } => {
+            warn_of_expiry();
+            return exec(&client, &prefix(given)?, &only, &command, limits).await;
+        }
     }?;
-    client
-        .expiry_warning()
-        .inspect(|warning| say!("warning: {warning}"));
+    warn_of_expiry();
     Ok(ExitCode::SUCCESS)
 }
 

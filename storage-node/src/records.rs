@@ -24,6 +24,14 @@ pub struct Records {
     pub roster: Arc<Roster>,
 }
 
+impl Records {
+    /// False once the key that signed them is retired.
+    pub fn are_accepted(&self, verifier: &Verifier) -> bool {
+        let Signed { body, signature } = &self.commit.signed;
+        !verifier.is_retired(Kind::Commit, body, signature)
+    }
+}
+
 /// The two files of one kind of record.
 struct Slots {
     folder: PathBuf,
@@ -90,12 +98,13 @@ impl RecordFiles {
             commits: slots(Kind::Commit),
             rosters: slots(Kind::Roster),
         };
-        let mut commits = files
-            .commits
-            .read(|signed| Commit::verify(verifier, signed));
+        // These come first, as they tell of new signing keys.
         let mut rosters = files
             .rosters
             .read(|signed| Roster::verify(verifier, signed));
+        let mut commits = files
+            .commits
+            .read(|signed| Commit::verify(verifier, signed));
         commits.sort_by_key(|(_, commit)| std::cmp::Reverse(commit.stamp));
         for (slot, commit) in commits {
             if let Some(found) = rosters
@@ -114,6 +123,12 @@ impl RecordFiles {
             }
         }
         (files, None)
+    }
+
+    pub fn has_retired_commit(&self, verifier: &Verifier) -> bool {
+        let mut stored =
+            (0..slot::COUNT).filter_map(|slot| slot::read(&self.commits.path(slot)).ok()?);
+        stored.any(|signed| verifier.is_retired(Kind::Commit, &signed.body, &signed.signature))
     }
 
     /// Makes what [`Self::open`] found durable: the last process may have died before its fsync.

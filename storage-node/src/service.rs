@@ -226,12 +226,14 @@ impl Node for Service {
         &self,
         request: Request<v1::InventoryRequest>,
     ) -> Reply<v1::InventoryResponse> {
+        let last_use = Call::of(&request).last_use.clone();
         let (
             v1::InventoryRequest {
                 epoch,
                 scrub,
                 claim,
                 revocations,
+                certificates_after,
             },
             timing,
         ) = (request.into_inner(), self.timing);
@@ -246,10 +248,15 @@ impl Node for Service {
             scrub::pass(&self.store, &self.tasks, scrub::Pace::Full).await?;
         }
         let inventory = self.on_disk(move |store| {
+            let lifetime = store.identity.credentials().certificate.lifetime;
             Ok::<_, Error>(v1::InventoryResponse {
                 commit: store.records().map(|records| records.commit.stamp),
                 shares: store.inventory()?,
-                certificate_expires_at: store.identity.credentials().certificate.expires_at,
+                certificate_expires_at: lifetime.expires_at,
+                certificate_warn_at: Some(lifetime.warn_at),
+                certificates: certificates_after.map_or(Vec::new(), |after| last_use.after(&after)),
+                follows_keys: true,
+                has_retired_commit: store.has_retired_commit(),
                 clock: Some(timing.clock()),
             })
         });

@@ -11,6 +11,7 @@ use dmuss_proto::format::PlacementId;
 use dmuss_proto::format::claim::Claim;
 use dmuss_proto::format::records::{Commit, Roster};
 use dmuss_proto::node_data::{Held, SHARES, list_shares, share_name};
+use dmuss_proto::revocation::{self, Revocations};
 use dmuss_proto::v1::{self, ShareState, Signed, Stamp};
 use dmuss_proto::{Error, ErrorKind, Result, identity::Identity, lock};
 use std::fs;
@@ -66,7 +67,7 @@ impl Store {
     /// Begins to use the data folder that was just opened.
     fn move_in(&self, records: Option<Records>) -> Result<()> {
         lock(&self.fence).read(self.data().path(), &self.identity.verifier);
-        match records {
+        match records.filter(|records| records.are_accepted(&self.identity.verifier)) {
             Some(records) => {
                 // The first release may have set aside a share that the commit lists again.
                 self.move_shares(Some(&records.commit), &records.commit)?;
@@ -106,7 +107,7 @@ impl Store {
             .records()
             .is_none_or(|old| !Arc::ptr_eq(&old.roster, &records.roster))
         {
-            self.identity.set_revoked(&records.roster.revoked);
+            self.identity.set_revoked(Revocations::of(&records.roster));
         }
         lock(&self.fence).raise(records.commit.stamp.epoch);
         *lock(&self.records) = Some(records);
@@ -146,12 +147,13 @@ impl Store {
     /// Hears from a master, and grants its claim durably. Once this returns, no commit of an older
     /// master can be stored, so what the new one reads next is complete.
     pub fn obey(&self, epoch: u64, claim: Option<&Signed>) -> Result<()> {
-        let (_files, fence) = (self.files()?, self.fence());
-        fence.check(epoch)?;
-        let granted = fence.claim.as_ref().map(|granted| &granted.signed);
-        if let Some(signed) = claim.filter(|&signed| Some(signed) != granted) {
-            let claim = Claim::verify(&self.identity.verifier, signed)?;
-            fence.check_claim(&claim)?;
+        let _files = self.files()?;
+        let granted = self.fence().claim.map(|granted| granted.signed);
+        let new = claim.filter(|&signed| Some(signed) != granted.as_ref());
+        let new = new.map(|signed| self.verify_claim(signed)).transpose()?;
+        self.fence().check(epoch)?;
+        if let Some(claim) = new {
+            self.fence().check_claim(&claim)?;
             self.squeeze(Reserve::Spend, || {
                 Fence::write(&*self.disk, self.data().path(), &claim)
             })?;
@@ -161,19 +163,40 @@ impl Store {
         Ok(())
     }
 
+    /// A claim may tell of a new signing key. Once the old one is retired, nothing that it has
+    /// signed counts, and no epoch that it has claimed.
+    fn verify_claim(&self, signed: &Signed) -> Result<Claim> {
+        let verifier = &self.identity.verifier;
+        let retired = verifier.retired_count();
+        verifier.learn_from(signed)?;
+        if verifier.retired_count() > retired {
+            lock(&self.records).take_if(|records| !records.are_accepted(verifier));
+            let mut fence = lock(&self.fence);
+            *fence = Fence::default();
+            fence.read(self.data().path(), verifier);
+            fence.raise(
+                self.records()
+                    .map_or(0, |records| records.commit.stamp.epoch),
+            );
+        }
+        Claim::verify(&verifier.newest(), signed)
+    }
+
+    /// Whether it goes without a commit only because the key that signed its own is retired.
+    pub fn has_retired_commit(&self) -> bool {
+        self.records().is_none() && lock(&self.files).has_retired_commit(&self.identity.verifier)
+    }
+
     /// Refuses whom a roster revokes, as well as whom the node's own does. A revocation holds in
     /// every history.
     pub fn also_revoke(&self, roster: &Signed) -> Result<()> {
-        let mut revoked = Roster::verify(&self.identity.verifier, roster)?
-            .revoked
-            .clone();
+        let masters = Roster::verify(&self.identity.verifier, roster)?;
         let _files = self.files()?;
-        revoked.extend(
-            self.records()
-                .iter()
-                .flat_map(|own| own.roster.revoked.clone()),
-        );
-        self.identity.set_revoked(&revoked);
+        let own = self.records().map(|own| own.roster);
+        let mut both = v1::Roster::clone(own.as_deref().unwrap_or(&masters));
+        revocation::add(&mut both, revocation::listed(&masters));
+        both.admins.clone_from(&masters.admins);
+        self.identity.set_revoked(Revocations::of(&both));
         Ok(())
     }
 
@@ -215,7 +238,7 @@ impl Store {
         roster: Option<&Signed>,
         heard: Option<Stamp>,
     ) -> Result<bool> {
-        let commit = Arc::new(Commit::verify(&self.identity.verifier, commit)?);
+        let commit = Arc::new(Commit::verify(&self.identity.verifier.newest(), commit)?);
         let mut files = self.files()?;
         self.fence().check(commit.stamp.epoch)?;
         let previous = self.records();

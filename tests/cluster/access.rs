@@ -143,7 +143,7 @@ async fn every_role_against_every_method() {
     let allowed = [
         ("master", "*", "Check"),
         ("admin", "Check", "*"),
-        ("writers/ci", "", "Write Upload Check"),
+        ("writers/ci", "", "Write Upload Revocations Check"),
         ("nodes/n2", "Check", ""),
         ("nodes/n3", "", ""),
         ("users/carol", "Head Read ReadLayout Check", ""),

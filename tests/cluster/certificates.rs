@@ -56,7 +56,9 @@ async fn daemons_take_up_renewed_certificates_without_a_restart() {
     let old = ["master", "nodes/n1"].map(|daemon| {
         Certificate::read(&dir.join(daemon).join("cert.pem"))
             .unwrap()
+            .id()
             .serial
+            .clone()
     });
     run(dir, "-i admin cert revoke master")
         .await

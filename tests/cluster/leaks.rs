@@ -146,6 +146,36 @@ async fn short_values_make_shares_of_one_size() {
     assert_eq!(sizes, [sizes[0]; 3]);
 }
 
+#[tokio::test]
+async fn large_values_of_like_size_make_shares_of_one_size() {
+    let cluster = start(SMALL).await;
+    let admin = cluster.admin().unwrap();
+    for lengths in [[4097, 4200], [697_000, 700_000]] {
+        let (first, second) = (noise(1, lengths[0]), noise(2, lengths[1]));
+        let before = shares(&cluster, "n1");
+        admin.put("alice", "a", &first).await.unwrap();
+        admin
+            .put_stream("alice", "b", None, std::io::Cursor::new(second.clone()))
+            .await
+            .unwrap();
+        let new = shares(&cluster, "n1")
+            .into_iter()
+            .filter(|share| !before.contains(share));
+        let shown = |share: std::path::PathBuf| {
+            (
+                open_share(&share).0.users[0].payload_bytes,
+                open_share(&share).1.len(),
+            )
+        };
+        let shown = Vec::from_iter(new.map(shown));
+        assert_eq!(shown, [shown[0]; 2]);
+        assert!(
+            get(&cluster, "alice", "a").await.unwrap() == first
+                && get(&cluster, "alice", "b").await.unwrap() == second
+        );
+    }
+}
+
 /// alice holds her nodes, and knows that everyone but bob stores zeros. Those users' rows are then
 /// as good as parity to her, and give her bob's rows.
 #[tokio::test]

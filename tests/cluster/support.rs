@@ -20,6 +20,51 @@ pub const ROLES: &[Role] = &[
     Role::User,
 ];
 
+/// A cheap cluster under the default policy. Further tables may be appended.
+pub const SMALL: &str = r#"cluster = "small"
+[nodes]
+n1 = ""
+n2 = ""
+n3 = ""
+n4 = ""
+n5 = ""
+[users]
+alice = ["n1", "n2", "n3"]
+bob = ["n3", "n4", "n5"]
+"#;
+
+/// Copies an identity folder without its data, as a thief would.
+pub fn steal(cluster: &Cluster, identity: &str, copy: &str) -> PathBuf {
+    let (from, to) = (cluster.folder().join(identity), cluster.folder().join(copy));
+    fs::create_dir(&to).unwrap();
+    for file in files(&from)
+        .iter()
+        .filter(|file| file.parent() == Some(&from))
+    {
+        fs::copy(file, to.join(file.file_name().unwrap())).unwrap();
+    }
+    to
+}
+
+/// Runs a master from a copy of its folder, on a port of its own.
+pub async fn second_master(folder: &Path) -> dmuss_master::Daemon {
+    let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    dmuss_master::start(folder, listener, Default::default())
+        .await
+        .unwrap()
+}
+
+/// Changes where an admin's or a writer's folder looks for the masters.
+pub fn set_masters(folder: &Path, masters: &[String]) {
+    let masters = masters.into();
+    Config {
+        masters,
+        ..Config::read(folder).unwrap()
+    }
+    .write(folder)
+    .unwrap();
+}
+
 pub async fn start(topology: &str) -> Cluster {
     Cluster::start(topology).await.unwrap()
 }

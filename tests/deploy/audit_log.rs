@@ -82,7 +82,7 @@ async fn sighup_has_up_and_its_daemons_reload_and_go_on() {
         logged().matches("reloaded").count() == 9
     })
     .await;
-    assert!(logged().contains(&hex::encode(renewed.serial)));
+    assert!(logged().contains(&hex::encode(&renewed.id().serial)));
     assert!(
         fs::read_to_string(node.join("audit.jsonl"))
             .unwrap()

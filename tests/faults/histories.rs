@@ -423,20 +423,25 @@ fn what_is_rewritten_onto_stand_in_folders_survives_their_end() {
             rig.put("bob/b", "his").await;
             let old = rig.shares("n1 n2 n7 n8");
             rig.unmount(STAND_INS).await;
-            rig.start(STAND_INS).await;
-            rig.healthy().await;
-            rig.stop("master").await;
-            rig.start("master").await;
+            // No one master sees more of them than may be lost.
+            for half in ["n3 n5", "n4 n6"] {
+                rig.start(half).await;
+                rig.settle().await;
+                rig.stop("master").await;
+                rig.start("master").await;
+                rig.status().await;
+            }
             rig.healthy().await;
             let notes = rig.admin.refresh().await.unwrap().notes.join("\n");
             assert!(notes.contains("n3, n4, n5, n6 came with empty"), "{notes}");
             assert!(rig.shares(ALL).is_superset(&old));
 
             if volumes_return {
-                rig.mount(STAND_INS).await;
+                rig.mount("n3 n5").await;
                 rig.settle().await;
-                let real = &rig.status().await.histories[1];
-                rig.admin.keep_history(&real.id).await.unwrap();
+                assert!(rig.shares(ALL).is_superset(&old));
+                rig.mount("n4 n6").await;
+                rig.settle().await;
             } else {
                 let mut options = dmuss::admin::RepairOptions::default();
                 options.erase_unknown = true;
@@ -449,4 +454,23 @@ fn what_is_rewritten_onto_stand_in_folders_survives_their_end() {
             assert_eq!(rig.get("bob/b").await.unwrap(), "his");
         });
     }
+}
+
+#[test]
+fn volumes_that_went_missing_one_after_another_come_back_one_after_another() {
+    simulate(async {
+        let mut rig = Rig::new(APART).await;
+        rig.put("alice/a", "kept").await;
+        for node in ["n1", "n2", "n3"] {
+            rig.unmount(node).await;
+            rig.start(node).await;
+            assert_eq!(rig.healthy().await.warnings, [""; 0]);
+        }
+        assert!(rig.admin.refresh().await.unwrap().owing_nodes.is_empty());
+        for node in ["n1", "n2", "n3"] {
+            rig.mount(node).await;
+            rig.healthy().await;
+        }
+        assert_eq!(rig.get("alice/a").await.unwrap(), "kept");
+    });
 }

@@ -5,7 +5,7 @@ use bytes::Bytes;
 use dmuss_fetch::{Link, Nodes, Reader};
 use dmuss_proto::format::records::{Commit, Roster};
 use dmuss_proto::v1::{HeadRequest, HeadResponse, Signed};
-use dmuss_proto::{Error, Result, lock};
+use dmuss_proto::{Error, Result, format::signing::Kind, lock, revocation::Revocations};
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use prost::Message;
 use std::sync::{Arc, Mutex};
@@ -227,8 +227,12 @@ impl Heads {
                 .is_none_or(|known| known.signed != *signed)
         };
         if let Some(signed) = reply.roster.filter(is_new) {
-            let roster = Roster::verify(verifier, &signed)?;
-            if self.adopt(roster) {
+            let retired = verifier.retired_count();
+            let roster = Roster::verify(verifier, &signed);
+            if verifier.retired_count() > retired {
+                self.forget_retired();
+            }
+            if self.adopt(roster?) {
                 self.save_roster();
             }
         }
@@ -240,6 +244,23 @@ impl Heads {
             return Ok(());
         }
         self.advance(Commit::verify(verifier, &signed)?, &reply.layouts)
+    }
+
+    /// What a retired key has signed may be a thief's, with a stamp that nothing would ever pass.
+    fn forget_retired(&self) {
+        let verifier = &self.nodes.identity.verifier;
+        let is_retired = |kind, signed: &Signed| {
+            verifier
+                .verify(kind, &signed.body, &signed.signature)
+                .is_err()
+        };
+        let mut known = lock(&self.known);
+        known
+            .roster
+            .take_if(|roster| is_retired(Kind::Roster, &roster.signed));
+        known
+            .view
+            .take_if(|view| is_retired(Kind::Commit, &view.commit.signed));
     }
 
     fn advance(&self, commit: Commit, layouts: &[Bytes]) -> Result<()> {
@@ -273,7 +294,7 @@ impl Heads {
         {
             return false;
         }
-        self.nodes.identity.set_revoked(&roster.revoked);
+        self.nodes.identity.set_revoked(Revocations::of(&roster));
         // While the user is moving, its former nodes are the ones that will say where to.
         if let Some(grant) = roster.grant(self.user()).filter(|grant| !grant.moving) {
             self.nodes.set(
@@ -300,8 +321,10 @@ impl Heads {
                     .is_some_and(|address| address == link.channel.address())
             });
         let settled = roster.grant(self.user()).is_some_and(|grant| !grant.moving);
-        if settled && (!as_configured || !roster.revoked.is_empty() || self.roster_path().exists())
-        {
+        let distrusts = !(roster.revoked.is_empty()
+            && roster.revocations.is_empty()
+            && roster.key_changes.is_empty());
+        if settled && (!as_configured || distrusts || self.roster_path().exists()) {
             dmuss_proto::folder::write_private(&self.roster_path(), &roster.signed.encode_to_vec())
                 .ok();
         }

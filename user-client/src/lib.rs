@@ -119,10 +119,15 @@ impl Client {
         &self.heads.nodes.identity.principal.name
     }
 
-    /// A warning, if the certificate expires within 30 days.
+    /// A warning, if the certificate expires within 30 days. For an outside CA's, that is only in
+    /// the last fifth of its life.
     pub fn expiry_warning(&self) -> Option<String> {
-        let certificate = &self.heads.nodes.identity.credentials().certificate;
-        dmuss_proto::certificate::expiry_warning(&certificate.principal, certificate.expires_at)
+        self.heads
+            .nodes
+            .identity
+            .credentials()
+            .certificate
+            .expiry_warning()
     }
 
     /// The current value of a secret, in memory. [`Self::download`] streams a large one.

@@ -1,7 +1,7 @@
 //! The cluster's certificate authority.
 
 use dmuss_input::limits::{CA_LIFETIME, CLOCK_SKEW};
-use dmuss_proto::certificate::{Principal, Role};
+use dmuss_proto::certificate::{OWN_CA_PREFIX, Principal, Role};
 use dmuss_proto::folder::write_private;
 use dmuss_proto::{Error, Result};
 use rcgen::{
@@ -48,7 +48,7 @@ impl Authority {
     pub fn create(cluster: &str, folder: &Path) -> Result<Self> {
         let key = fresh_key()?;
         let mut params = params(
-            &format!("dmuss CA of {cluster}"),
+            &format!("{OWN_CA_PREFIX}{cluster}"),
             SystemTime::now() + CA_LIFETIME,
         );
         params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));

@@ -1,16 +1,16 @@
 //! Writing identity folders. These functions work on files alone, and block.
 //!
 //! A cluster's folder holds `ca`, `master`, `admin`, `nodes/NAME`, `users/NAME` and
-//! `writers/NAME`. Each but `ca` can move to its own host.
+//! `writers/NAME`, and `admins/NAME` for each admin that is not called `admin`. Each but `ca` can move to its own host.
 
 mod authority;
 
 use authority::Authority;
 use dmuss_input::Topology;
-use dmuss_proto::certificate::{Certificate, Principal, Role, expiry_warning};
+use dmuss_proto::certificate::{Certificate, Principal, Role, is_from_own_ca};
 use dmuss_proto::config::Config;
 use dmuss_proto::folder::{create_private_dir, write_private};
-use dmuss_proto::format::signing::{KEY_FILE, Signer};
+use dmuss_proto::format::signing::{KEY_FILE, Signer, Verifier};
 use dmuss_proto::{Error, Result};
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
@@ -19,7 +19,9 @@ use std::time::{Duration, SystemTime};
 /// How long new certificates last unless another time is given.
 pub const CERTIFICATE_LIFETIME: Duration = dmuss_input::limits::CERTIFICATE_LIFETIME;
 
-const ENTRIES: [&str; 6] = ["ca", "master", "admin", "nodes", "users", "writers"];
+const ENTRIES: [&str; 7] = [
+    "ca", "master", "admin", "admins", "nodes", "users", "writers",
+];
 
 /// One identity folder that a topology calls for.
 struct Member {
@@ -38,6 +40,15 @@ fn listen_address(address: &str) -> String {
     }
 }
 
+/// Where an admin's identity lies in a cluster's folder.
+#[doc(hidden)]
+pub fn admin_folder(name: &str) -> String {
+    match name {
+        "admin" => name.into(),
+        _ => format!("admins/{name}"),
+    }
+}
+
 fn members(topology: &Topology, master_key: &str) -> Vec<Member> {
     let member = |path: String, role, name: &str, fill: &dyn Fn(&mut Config)| {
         let principal = Principal::new(&topology.cluster, role, name);
@@ -50,12 +61,12 @@ fn members(topology: &Topology, master_key: &str) -> Vec<Member> {
         }
     };
     let to_masters = |config: &mut Config| config.masters.clone_from(&topology.masters);
-    let mut all = vec![
-        member("master".into(), Role::Master, "", &|config| {
-            config.listen = Some(listen_address(&topology.masters[0]))
-        }),
-        member("admin".into(), Role::Admin, "admin", &to_masters),
-    ];
+    let mut all = vec![member("master".into(), Role::Master, "", &|config| {
+        config.listen = Some(listen_address(&topology.masters[0]))
+    })];
+    for name in topology.admin_names() {
+        all.push(member(admin_folder(name), Role::Admin, name, &to_masters));
+    }
     for (name, address) in &topology.nodes {
         all.push(member(
             format!("nodes/{name}"),
@@ -96,7 +107,9 @@ fn checked(text: &str) -> Result<Topology> {
 /// `BadInput` if the topology is malformed or cannot meet its policy, or if `dir` already holds a
 /// cluster. Nothing is overwritten, and nothing is left behind.
 pub fn init(topology: &str, dir: impl AsRef<Path>) -> Result<()> {
-    let (topology, dir) = (checked(topology)?, dir.as_ref());
+    let (mut topology, dir) = (checked(topology)?, dir.as_ref());
+    // It is the trust domain of the certificates, which outside CAs take only in lower case.
+    topology.cluster.make_ascii_lowercase();
     let taken = |entry| {
         let path = dir.join(entry);
         Error::bad_input(format!(
@@ -130,9 +143,7 @@ fn write_cluster(topology: &Topology, dir: &Path) -> Result<()> {
     let key = rcgen::KeyPair::generate_for(&rcgen::PKCS_ED25519).map_err(Error::bad_input)?;
     authority::write_key(&master.join(KEY_FILE), &key)?;
     write_private(&master.join("topology.toml"), topology.to_toml().as_bytes())?;
-    let master_key = Signer::read(&topology.cluster, &master)?
-        .verifier()
-        .key_hex();
+    let master_key = Signer::read(&topology.cluster, &master)?.key_hex();
     members(topology, &master_key)
         .iter()
         .try_for_each(|member| write_member(&authority, member, dir))
@@ -151,7 +162,9 @@ fn write_member(authority: &Authority, member: &Member, dir: &Path) -> Result<()
 }
 
 /// Prepares `dir` for a change from one topology file's text to another's: issues a folder for
-/// each new node, user and writer, and gives those. `admin` is an admin's identity folder.
+/// each new node, user, writer and admin, and gives those. `admin` is an admin's identity folder.
+/// A folder that is there already gets a new key, unless its certificate is an outside CA's or
+/// `dir/ca` is away.
 ///
 /// # Errors
 ///
@@ -163,18 +176,35 @@ pub fn extend(
     dir: impl AsRef<Path>,
 ) -> Result<Vec<PathBuf>> {
     let (admin, dir) = (admin.as_ref(), dir.as_ref());
-    let master_key = Config::read(admin)?.master_key;
+    let Config {
+        master_key,
+        cluster,
+        ..
+    } = Config::read(admin)?;
     let known = members(
         &Topology::parse(current, "the topology in force")?,
         &master_key,
     );
-    let mut issued = Vec::new();
-    for member in members(&checked(target)?, &master_key) {
+    let (mut issued, mut target) = (Vec::new(), checked(target)?);
+    if target.cluster.eq_ignore_ascii_case(cluster.trim()) {
+        target.cluster = cluster.trim().into();
+    }
+    for member in members(&target, &master_key) {
         let folder = dir.join(&member.path);
         if known.iter().any(|known| known.path == member.path) {
             continue;
         } else if folder.join("config.toml").exists() {
-            // Left by an earlier try, whose addresses may have been wrong.
+            // It may be of a name that was removed, whose key is refused and may be in other hands.
+            if is_from_own_ca(&folder.join("cert.pem")).unwrap_or(true)
+                && let Ok(authority) = trusted_authority(dir, &folder)
+            {
+                authority.issue(
+                    &member.principal,
+                    SystemTime::now() + CERTIFICATE_LIFETIME,
+                    &folder,
+                )?;
+            }
+            // Or it was left by an earlier try, whose addresses may have been wrong.
             Config {
                 listen: member.config.listen,
                 nodes: member.config.nodes,
@@ -241,13 +271,14 @@ pub fn renew(
     let principal = Config::read(folder)?.principal()?;
     let old = Certificate::read(&folder.join("cert.pem")).ok();
     trusted_authority(dir.as_ref(), folder)?.issue(&principal, expires, folder)?;
-    Ok(old.map(|old| old.serial))
+    Ok(old.map(|old| old.id().serial.to_vec()))
 }
 
 /// The identity folders that are in a cluster's folder.
 pub fn folders(dir: impl AsRef<Path>) -> Vec<PathBuf> {
     let dir = dir.as_ref();
-    let groups = ["nodes", "users", "writers"].map(|group| std::fs::read_dir(dir.join(group)));
+    let groups =
+        ["admins", "nodes", "users", "writers"].map(|group| std::fs::read_dir(dir.join(group)));
     let mut folders: Vec<_> = groups
         .into_iter()
         .flatten()
@@ -261,14 +292,33 @@ pub fn folders(dir: impl AsRef<Path>) -> Vec<PathBuf> {
     folders
 }
 
-/// A warning for each identity folder in `dir` whose certificate expires within 30 days.
+/// A warning for each identity folder in `dir` whose certificate expires within 30 days. For an
+/// outside CA's, that is only in the last fifth of its life.
 pub fn expiry_warnings(dir: impl AsRef<Path>) -> Vec<String> {
     let certificates = folders(dir)
         .into_iter()
         .filter_map(|folder| Certificate::read(&folder.join("cert.pem")).ok());
-    let warning = |certificate: Certificate| match certificate.principal.role {
-        Role::Master => expiry_warning(&"the master", certificate.expires_at),
-        _ => expiry_warning(&certificate.principal, certificate.expires_at),
-    };
-    certificates.filter_map(warning).collect()
+    certificates
+        .filter_map(|certificate| certificate.expiry_warning())
+        .collect()
+}
+
+/// Makes `key`, in hex, the `master_key` of an identity folder of this `cluster`, so that it takes
+/// nothing from an earlier key whatever its nodes say. Gives whether that changed it. Daemons need
+/// no such change, and their folders are left as they are.
+pub fn pin_key(folder: impl AsRef<Path>, cluster: &str, key: &str) -> Result<bool> {
+    let (config, path) = (
+        Config::read(folder.as_ref())?,
+        folder.as_ref().join("config.toml"),
+    );
+    let (who, old) = (config.principal()?, config.master_key.trim());
+    Verifier::new(cluster, old).and(Verifier::new(cluster, key))?;
+    if matches!(who.role, Role::Master | Role::Node) || !who.is_of(cluster) || old == key {
+        return Ok(false);
+    }
+    write_private(
+        &path,
+        dmuss_input::text::read(&path)?.replace(old, key).as_bytes(),
+    )?;
+    Ok(true)
 }

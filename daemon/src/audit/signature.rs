@@ -85,7 +85,7 @@ impl Trust {
             verified.is_ok()
         };
         let written = time.parse::<jiff::Timestamp>().ok()?.as_second();
-        let valid = valid_at(written) || valid_at(certificate.expires_at);
+        let valid = valid_at(written) || valid_at(certificate.lifetime.expires_at);
         (valid && certificate.principal == self.daemon).then(|| Trusted(own.clone()))
     }
 }

@@ -13,10 +13,11 @@ use crate::ledger::{Ledger, Turn};
 use crate::model::erasure::Warrant;
 use crate::model::fault::{self, Failures, Fault};
 use crate::model::health::{Health, Tick};
+use crate::model::stand_ins;
 use crate::model::state::{News, Space, State, Step};
 use crate::term::Term;
 use dmuss_fetch::{Link, Nodes};
-use dmuss_proto::{Error, Result};
+use dmuss_proto::{Error, Result, revocation::Revocations};
 use futures_util::future::join_all;
 use probe::Prober;
 use std::sync::Arc;
@@ -64,7 +65,7 @@ impl Fleet {
     /// Records which folders may be [stand-ins](crate::model::stand_ins), so that a later master
     /// knows too, although they are full by then. Not safe to cancel.
     pub async fn record_stand_ins(&self) {
-        let judge = || self.health(|health| health.judge_folders(&self.ledger.state()));
+        let judge = || self.health(|health| stand_ins::review(health, &self.ledger.state()));
         if judge().is_some() {
             let mut turn = self.ledger.turn().await;
             if let Some(step) = judge() {
@@ -85,7 +86,9 @@ impl Fleet {
         // A node that the new roster drops keeps its connection for this one announcement.
         let mut links = self.links(&news.nodes);
         if news.state.roster.stamp() != old.roster.stamp() {
-            self.nodes.identity.set_revoked(&news.state.roster.revoked);
+            self.nodes
+                .identity
+                .set_revoked(Revocations::of(&news.state.roster));
             self.nodes.set(news.state.roster.addresses());
             links.retain(|link| self.nodes.link(&link.name).is_none());
             links.extend(self.nodes.all());

@@ -9,11 +9,11 @@ use crate::model::admission::{Admission, Decision};
 use crate::model::erasure::{Review, Shelf, Warrant};
 use crate::model::health::Tick;
 use crate::model::history::{History, Report};
-use crate::model::rules::lacks_revocations;
 use crate::model::{clock, fault::Fault, state::State};
 use crate::term::stepped_down;
 use dmuss_fetch::{Link, Nodes};
 use dmuss_proto::v1::{AnnounceRequest, EraseRequest, InventoryRequest, Stamp};
+use dmuss_proto::{certificate::Lifetime, revocation};
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::time::Instant;
@@ -73,7 +73,7 @@ impl Prober {
             epoch: term.epoch,
             scrub: probe.scrub,
             claim: Some(term.claim.signed.clone()),
-            revocations: None,
+            ..InventoryRequest::default()
         };
         let inventory = within(
             probe.patience,
@@ -83,7 +83,11 @@ impl Prober {
         let (shelf, received_at) = (Shelf::new(&inventory.shares)?, term.timing.clock());
         let correction = self.roll.with(|health| {
             let node = health.node(name);
-            node.certificate_expires_at = inventory.certificate_expires_at;
+            let mut lifetime = Lifetime::until(inventory.certificate_expires_at);
+            lifetime.warn_at = inventory.certificate_warn_at.unwrap_or(lifetime.warn_at);
+            node.certificate = Some(lifetime).filter(|lifetime| lifetime.expires_at != 0);
+            (node.follows_keys, node.has_retired_commit) =
+                (inventory.follows_keys, inventory.has_retired_commit);
             node.clock_offset = inventory
                 .clock
                 .map(|theirs| clock::offset(theirs, received_at));
@@ -119,7 +123,10 @@ impl Prober {
         if !is_ours {
             if let Err(held) = self.admit(name, &state, heard) {
                 // It goes on serving its users, and so must know who is revoked.
-                if history.is_some_and(|theirs| lacks_revocations(&theirs.roster, &state.roster)) {
+                if history.is_some_and(|theirs| {
+                    revocation::lacks(&theirs.roster, &state.roster)
+                        || theirs.roster.admins != state.roster.admins
+                }) {
                     let request = InventoryRequest {
                         revocations: Some(state.roster.signed.clone()),
                         scrub: false,
@@ -131,8 +138,6 @@ impl Prober {
             }
             if let Some(old) = &history {
                 ledger.retired(|retired| retired.note_replaced(&old.commit, &state.commit));
-                self.roll
-                    .with(|health| health.note_older_folder(name, old, heard));
             }
         }
         if inventory.commit == Some(state.commit.stamp) {

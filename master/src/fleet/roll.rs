@@ -1,7 +1,7 @@
 //! The nodes' health, shared between tasks.
 
 use crate::model::health::{Health, Stock, Tick};
-use crate::model::state::State;
+use crate::model::{stand_ins, state::State};
 use dmuss_proto::lock;
 use std::sync::Mutex;
 use tokio::sync::Notify;
@@ -27,9 +27,8 @@ impl Roll {
         let is_whole = stock.missing.is_empty();
         let mut health = lock(&self.health);
         health.note_stock(node, asked_at, stock);
-        if !is_whole {
-            // The repairer records the outcome, before it fills anything.
-            health.judge_folders(state);
+        // The repairer records a change among the stand-ins.
+        if stand_ins::review(&mut health, state).is_some() || !is_whole {
             self.repair_needed.notify_one();
         }
     }

@@ -3,15 +3,16 @@
 use super::change::{self, Halt, carry_through};
 use super::{progress::Progress, rewrite::Rewriter, worker::Worker};
 use crate::fleet::{call::within, quorum};
-use crate::model::fault::Failures;
+use crate::model::fault::{Failures, Fault};
 use crate::model::hindrance::{self, Orphans, Outlook};
 use crate::model::route::{self, Course, Route};
-use crate::model::state::State;
+use crate::model::{revoking, state::State};
 use dmuss_daemon::Call;
 use dmuss_fetch::Nodes;
 use dmuss_input::{Topology, limits::APPLY_WAIT_TIME};
+use dmuss_proto::revocation::{self, Revocations};
 use dmuss_proto::v1::{ApplyRequest, InventoryRequest, Outcome, Phase};
-use dmuss_proto::{Error, Result, blocking};
+use dmuss_proto::{Error, Result, blocking, identity::check_revocations};
 use std::sync::Arc;
 use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep};
@@ -37,9 +38,14 @@ impl Applier {
         call: &Call,
         progress: &Progress,
     ) -> Result<Outcome> {
-        let target = Topology::parse(&request.topology, "the topology")?;
+        let mut target = Topology::parse(&request.topology, "the topology")?;
         target.check_addresses()?;
-        let _applying = self.applying.lock().await;
+        let _applying = call.unless_revoked(self.applying.lock()).await?;
+        let rules = self.rewriter.ledger.state().rules.clone();
+        if target.cluster.eq_ignore_ascii_case(&rules.target.cluster) {
+            target.cluster.clone_from(&rules.target.cluster);
+        }
+        revoking::check_keeps_admin(&call.caller().name, &rules.target, &target)?;
         let course = || route::course(&self.rewriter.ledger.state().rules, &target);
         let first = course()?;
         if first == Course::InForce {
@@ -158,9 +164,8 @@ impl Applier {
         }
 
         if course != Course::TurnRound {
-            self.await_nodes(&state, &route, progress)
-                .await
-                .map_err(unchanged)?;
+            let started = call.unless_revoked(self.await_nodes(&state, &route, progress));
+            started.await?.map_err(unchanged)?;
         }
         if course != Course::Resume || *target != state.rules.target {
             self.enter(&state, &route, orphans, call).await?;
@@ -196,7 +201,7 @@ impl Applier {
         orphans: Orphans,
         call: &Call,
     ) -> Result<()> {
-        let turn = self.rewriter.ledger.turn().await;
+        let turn = call.unless_revoked(self.rewriter.ledger.turn()).await?;
         // A departing user may have been given its first secret meanwhile.
         self.check_removals(route, orphans)?;
         let changes = dmuss_input::difference(&state.rules.target, route.target());
@@ -214,7 +219,10 @@ impl Applier {
         let nodes = Nodes::new(fleet.nodes.identity.clone(), term.timing);
         let addresses = route.target().nodes.iter();
         nodes.set(addresses.map(|(name, address)| (name.as_str(), address.as_str())));
-        let needs = route.needs(state);
+        let (needs, revoked) = (
+            route.needs(state),
+            &Revocations::new(revocation::listed(&state.roster)),
+        );
         let enough = |failures: &Failures| needs.are_met_despite(failures);
         let deadline = Instant::now() + APPLY_WAIT_TIME.min(term.timing.stall);
         loop {
@@ -225,9 +233,13 @@ impl Applier {
                     ..Default::default()
                 };
                 calls.push((link.name.clone(), async move {
-                    within(term.timing.call, link.channel.node().inventory(request))
-                        .await
-                        .map(drop)
+                    within(term.timing.call, link.channel.node().inventory(request)).await?;
+                    // A node that is added again must not come with the key that it was removed with.
+                    let shown = link.channel.peer().await.map_err(Fault::unwell)?;
+                    let checked = check_revocations(revoked, &shown);
+                    checked
+                        .inspect_err(|_| link.channel.disconnect())
+                        .map_err(Fault::unwell)
                 }));
             }
             let mut failures = Failures::new();

@@ -8,7 +8,7 @@ use crate::model::fault::{Failures, Fault};
 use crate::model::fitness::Fitness;
 use crate::model::hindrance::{self, Outlook};
 use crate::model::state::{Step, superseded};
-use crate::model::{placed::Placed, route, rules::Rules, selection::Omit};
+use crate::model::{placed::Placed, revoking, route, rules::Rules, selection::Omit};
 use dmuss_proto::v1::{Outcome, Phase};
 use dmuss_proto::{Error, ErrorKind, Result, blocking};
 use std::collections::BTreeSet;
@@ -49,6 +49,7 @@ pub async fn carry_through(
     loop {
         let rules = rewriter.ledger.state().rules.clone();
         if rules.phase == Phase::Settled {
+            super::revoke::outlast_revocations(&rewriter.ledger).await;
             return Ok(rewriter.outcome(carrier.bytes, carrier.owing));
         } else if rules.turns != turns {
             return Err(Halt::Aborted);
@@ -73,11 +74,14 @@ pub async fn commit(
     Rewriter { ledger, fleet, .. }: &Rewriter,
     turn: Turn<'_>,
     rules: &Arc<Rules>,
-    step: Step,
+    mut step: Step,
 ) -> Result<Vec<String>> {
     let before = ledger.state();
     if !Arc::ptr_eq(&before.rules, rules) {
         return Err(superseded());
+    }
+    if let Some(next) = &step.rules {
+        step.revoke = revoking::departures(rules, next, ledger.term.now().as_secs() as i64);
     }
     let nodes = before.roster.addresses().map(|(node, _)| node.to_owned());
     let (down, up): (Vec<_>, Vec<_>) =

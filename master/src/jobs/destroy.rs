@@ -4,10 +4,16 @@ use super::progress::Progress;
 use super::rewrite::{Redundancy, Rewrite, Rewriter};
 use crate::model::receipts::{Refusal, RequestId};
 use crate::model::{selection::Omit, state::SecretKey};
+use dmuss_daemon::Call;
 use dmuss_proto::{Error, ErrorKind, Result, v1::Outcome};
 
 /// Not safe to cancel.
-pub async fn destroy(rewriter: &Rewriter, id: RequestId, doomed: SecretKey) -> Result<Outcome> {
+pub async fn destroy(
+    rewriter: &Rewriter,
+    call: &Call,
+    id: RequestId,
+    doomed: SecretKey,
+) -> Result<Outcome> {
     let (
         Rewriter {
             ledger,
@@ -17,8 +23,8 @@ pub async fn destroy(rewriter: &Rewriter, id: RequestId, doomed: SecretKey) -> R
         },
         (user, name),
     ) = (rewriter, &doomed);
-    let foreground = claims.foreground().await;
-    let mut turn = ledger.turn().await;
+    let foreground = call.unless_revoked(claims.foreground()).await?;
+    let mut turn = call.unless_revoked(ledger.turn()).await?;
     if turn.receipts.version(&id).is_some() {
         drop(turn);
         fleet
@@ -40,7 +46,10 @@ pub async fn destroy(rewriter: &Rewriter, id: RequestId, doomed: SecretKey) -> R
         redundancy: Redundancy::Trade,
         ..Rewrite::default()
     };
-    let rewritten = rewriter.rewrite(&claim, how, &Progress::default()).await;
+    let rewritten = match call.check_caller() {
+        Ok(()) => rewriter.rewrite(&claim, how, &Progress::default()).await,
+        Err(refusal) => Err(refusal),
+    };
     ledger.turn().await.destroying = None;
     // Also when nothing is found: this may repeat a destroy that was cut short before its sweep.
     let outcome = rewriter.finish(rewritten?).await;

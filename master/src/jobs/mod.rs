@@ -5,6 +5,7 @@
 
 pub mod apply;
 pub mod audit;
+pub mod certificates;
 pub mod change;
 pub mod choose;
 pub mod compaction;
@@ -14,7 +15,9 @@ pub mod rebuild;
 pub mod refresh;
 pub mod repair;
 pub mod reread;
+pub mod revoke;
 pub mod rewrite;
+pub mod rotate;
 pub mod survey;
 pub mod watch;
 pub mod worker;

@@ -5,9 +5,11 @@
 
 use super::rewrite::{Redundancy, Rewrite, Rewriter};
 use super::{progress::Progress, worker::Worker};
+use crate::claims::Foreground;
 use crate::model::compaction::{by_gaps, is_all_live, meets_plan};
 use crate::model::state::{State, Step};
 use crate::model::{clock, fault};
+use dmuss_daemon::Call;
 use dmuss_input::limits::REFRESH_RETRY_TIME;
 use dmuss_proto::format::PlacementId;
 use dmuss_proto::{Error, Result, blocking, v1::Outcome};
@@ -24,16 +26,22 @@ enum Aim {
 }
 
 /// Rewrites everything with fresh randomness. It is an error if anything had to be left.
-pub async fn refresh(rewriter: &Rewriter, progress: &Progress) -> Result<Outcome> {
-    let mut pending = None;
-    let outcome = rewrite_all(rewriter, &mut pending, Aim::Fresh, progress).await?;
+pub async fn refresh(rewriter: &Rewriter, call: &Call, progress: &Progress) -> Result<Outcome> {
+    let (foreground, mut pending) = (
+        call.unless_revoked(rewriter.claims.foreground()).await?,
+        None,
+    );
+    let outcome = rewrite_all(rewriter, foreground, &mut pending, Aim::Fresh, progress).await?;
     left_behind(rewriter, pending.as_ref()).map_or(Ok(outcome), Err)
 }
 
 /// Rewrites everything into one placement, unless that would gain nothing.
-pub async fn compact(rewriter: &Rewriter, progress: &Progress) -> Result<Outcome> {
-    let mut pending = None;
-    let mut outcome = rewrite_all(rewriter, &mut pending, Aim::Small, progress).await?;
+pub async fn compact(rewriter: &Rewriter, call: &Call, progress: &Progress) -> Result<Outcome> {
+    let (foreground, mut pending) = (
+        call.unless_revoked(rewriter.claims.foreground()).await?,
+        None,
+    );
+    let mut outcome = rewrite_all(rewriter, foreground, &mut pending, Aim::Small, progress).await?;
     outcome
         .notes
         .extend(left_behind(rewriter, pending.as_ref()).map(|left| left.to_string()));
@@ -43,17 +51,13 @@ pub async fn compact(rewriter: &Rewriter, progress: &Progress) -> Result<Outcome
 /// Rewrites what it can of the `pending` placements, or with `None` of all, and leaves the others there.
 async fn rewrite_all(
     rewriter: &Rewriter,
+    foreground: Foreground<'_>,
     pending: &mut Option<HashSet<PlacementId>>,
     aim: Aim,
     progress: &Progress,
 ) -> Result<Outcome> {
-    let Rewriter {
-        ledger,
-        claims,
-        fleet,
-    } = rewriter;
+    let (Rewriter { ledger, fleet, .. }, mut bytes) = (rewriter, 0);
     fleet.probe_all(fleet.term.timing.recheck()).await;
-    let (foreground, mut bytes) = (claims.foreground().await, 0);
     let mut claim = foreground
         .claim(|placed| {
             pending
@@ -178,7 +182,15 @@ impl Worker for Schedule {
         if self.pending.is_none() || clock::is_due(self.began_at, every.as_secs(), now) {
             (self.pending, self.began_at) = (None, Some(now));
         }
-        let rewritten = rewrite_all(rewriter, &mut self.pending, Aim::Fresh, progress).await;
+        let foreground = rewriter.claims.foreground().await;
+        let rewritten = rewrite_all(
+            rewriter,
+            foreground,
+            &mut self.pending,
+            Aim::Fresh,
+            progress,
+        )
+        .await;
         let Some(error) = rewritten
             .err()
             .or_else(|| left_behind(rewriter, self.pending.as_ref()))

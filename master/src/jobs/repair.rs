@@ -7,8 +7,9 @@ use crate::claims::Claim;
 use crate::fleet::Probe;
 use crate::model::loss::Sighting;
 use crate::model::placed::{Index, Placed};
-use crate::model::{choice, erasure::Warrant, selection::Omit, state::Step};
+use crate::model::{choice, erasure::Warrant, selection::Omit, stand_ins, state::Step};
 use crate::place::least_time;
+use dmuss_daemon::Call;
 use dmuss_proto::format::PlacementId;
 use dmuss_proto::v1::{Outcome, RepairRequest};
 use dmuss_proto::{Error, Result};
@@ -32,6 +33,7 @@ enum Lost {
 /// Scrubs every node now, and repairs all that can be.
 pub async fn repair(
     rewriter: &Rewriter,
+    call: &Call,
     request: RepairRequest,
     progress: &Progress,
 ) -> Result<Outcome> {
@@ -48,7 +50,7 @@ pub async fn repair(
     progress.begin("scrubbing", 0);
     scrub(rewriter).await;
 
-    let foreground = claims.foreground().await;
+    let foreground = call.unless_revoked(claims.foreground()).await?;
     if request.erase_unknown {
         erase_unknown(rewriter).await?;
     }
@@ -77,6 +79,7 @@ pub async fn repair(
     let (mut bytes, mut lost, mut failure) = (0, BTreeSet::new(), None);
     for id in ailing.iter().map(|placed| placed.id()) {
         let claim = foreground.claim(|placed| placed.id() == id).await;
+        call.check_caller()?;
         match mend(rewriter, &claim, if_lost, progress).await {
             Ok((rebuilt, names)) => {
                 bytes += rebuilt;
@@ -109,9 +112,9 @@ pub async fn repair(
             }
         }
     }
-    if request.drop_lost || request.erase_unknown {
+    if request.erase_unknown || request.drop_lost && !lost.is_empty() {
         // The admin expects no volume back.
-        fleet.health(|health| health.stand_ins = Default::default());
+        fleet.health(|health| health.stand_ins.clear());
         fleet.record_stand_ins().await;
     }
     let mut outcome = rewriter.finish(bytes).await;
@@ -190,7 +193,10 @@ async fn mend(
         let error = match rebuilt {
             Ok(()) => {
                 tracing::info!("rebuilt share {id} on node {name}");
-                fleet.health(|health| health.note_rebuilt(name, id));
+                fleet.health(|health| {
+                    health.note_rebuilt(name, id);
+                    stand_ins::review(health, &ledger.state());
+                });
                 bytes += layout.share_bytes[node];
                 continue;
             }

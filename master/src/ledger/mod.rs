@@ -6,6 +6,7 @@ pub mod lease;
 pub mod rows;
 
 use crate::model::history::History;
+use crate::model::joined::Joined;
 use crate::model::names::Names;
 use crate::model::placed::Placed;
 use crate::model::receipts::Receipts;
@@ -226,6 +227,35 @@ impl Turn<'_> {
         self.write(edits, Space::Reserve).await?;
         self.ledger.term.step_down(&cause);
         Ok(())
+    }
+
+    /// Puts another signing key into the master's folder and into the catalog, where a standby learns
+    /// of it, and ends the epoch so that the next begins with it. Not safe to cancel.
+    pub async fn change_key(mut self, signer: Signer) -> Result<()> {
+        let (ledger, signer) = (self.ledger, Arc::new(signer));
+        let (folder, file) = (ledger.folder.clone(), signer.clone());
+        let written = ledger
+            .term
+            .tasks
+            .blocking(move || file.write(&folder))
+            .await;
+        written.map_err(|error| {
+            error.context("the master must be able to write to its identity folder")
+        })?;
+        let state = ledger.state();
+        let stamp = Stamp {
+            sequence: state.commit.stamp.sequence + 1,
+            ..state.commit.stamp
+        };
+        let history = Joined::new(&state.history()).sign(stamp, &signer);
+        let recorded = self
+            .write(
+                vec![rows::commit(&history), rows::roster(&history)],
+                Space::Reserve,
+            )
+            .await;
+        ledger.term.step_down(&"the signing key has changed");
+        recorded
     }
 
     async fn write(&mut self, edits: Edits, space: Space) -> Result<()> {

@@ -73,3 +73,57 @@ pub fn roster(history: &History) -> Edit {
 pub fn placement(placed: &Placed, signer: &Signer) -> Edit {
     (Placed::row_key(placed.id()), Some(placed.to_row(signer)))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::adoption::Evidence;
+    use crate::model::sample::{self, APART};
+    use crate::model::state::Step;
+
+    #[test]
+    fn an_edited_catalog_row_is_not_believed() {
+        let (state, signer) = (
+            sample::stored(&sample::state(APART), "alice"),
+            Signer::for_tests(),
+        );
+        let (key, row) = placement(&state.placements[0], &signer);
+        let is_taken = |row: Vec<u8>| {
+            let mut stored = Stored([(key.clone(), row)].into_iter().collect());
+            stored
+                .take_placement(&signer.verifier(), &state.commit.placements[0])
+                .is_some()
+        };
+        let row = row.unwrap();
+        assert!(is_taken(row.clone()));
+        for at in (0..row.len()).step_by(7) {
+            let mut edited = row.clone();
+            edited[at] ^= 1;
+            assert!(!is_taken(edited), "{at}");
+        }
+    }
+
+    #[test]
+    fn no_unsigned_row_puts_off_the_scheduled_refresh() {
+        let state = sample::after(
+            &sample::state(APART),
+            &Step {
+                refreshed_at: Some(100),
+                ..Step::default()
+            },
+        );
+        let stored = Stored(
+            [(REFRESHED.into(), 5000u64.to_le_bytes().into())]
+                .into_iter()
+                .collect(),
+        );
+        let evidence = Evidence {
+            catalog: Some(&state.history()),
+            last_known: None,
+            reports: &Default::default(),
+            refreshed_at: stored.refreshed_at().unwrap(),
+        };
+        let adopted = evidence.adopt(2, &Signer::for_tests()).unwrap();
+        assert_eq!(adopted.history.commit.provenance.refreshed_at, Some(100));
+    }
+}

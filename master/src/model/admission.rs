@@ -3,10 +3,9 @@
 
 use super::health::{Health, Hold};
 use super::history::{History, Scope, Verdict};
-use super::rules;
 use super::state::State;
 use dmuss_proto::format::PlacementId;
-use dmuss_proto::v1::Stamp;
+use dmuss_proto::{revocation, v1::Stamp};
 use std::collections::BTreeSet;
 
 #[derive(Debug, PartialEq, Eq)]
@@ -33,7 +32,7 @@ impl Admission<'_> {
         if let Some(theirs) = self.health.history_of(self.node) {
             match ours.judge(theirs, &self.health.reports()) {
                 verdict if verdict.has_news() => return Decision::TakeOverAgain,
-                _ if rules::lacks_revocations(&ours.roster, &theirs.roster) => {
+                _ if revocation::lacks(&ours.roster, &theirs.roster) => {
                     return Decision::TakeOverAgain;
                 }
                 Verdict::Dispute { contested, .. } => {
@@ -45,10 +44,35 @@ impl Admission<'_> {
                 return Decision::Hold(Hold::Older(scope));
             }
         }
+        if self.may_be_last_of_a_retired_key(&ours) {
+            return Decision::Hold(Hold::Retired);
+        }
         match self.unsure_user(&ours) {
             Some(user) => Decision::Hold(Hold::Unsure(user.into())),
             None => Decision::Admit,
         }
+    }
+
+    /// Nothing that a retired key has signed is believed. But unless the others can serve this
+    /// node's users, its folder may be part of a backup, and all that is left.
+    fn may_be_last_of_a_retired_key(&self, ours: &History) -> bool {
+        let others_have = |node: &str, id| {
+            node != self.node
+                && self.health.report_since(node, self.node).is_some()
+                && self.health.has_share(node, id)
+        };
+        let mut users = ours
+            .roster
+            .users
+            .iter()
+            .filter(|grant| grant.nodes.iter().any(|node| node == self.node));
+        self.health
+            .get(self.node)
+            .is_some_and(|node| node.has_retired_commit)
+            && users.any(|grant| {
+                let mut placements = ours.commit.placements_of(&grant.user);
+                placements.any(|listing| !self.state.reads(listing.id, &grant.user, others_have))
+            })
     }
 
     /// One node with an old copy of its folder is a fault like any other. But if most of a user's

@@ -6,7 +6,8 @@ use dmuss_input::{SecretName, check_identifier, format_size, limits};
 use dmuss_proto::certificate::{Principal, Role};
 use dmuss_proto::v1::{Action, Change};
 use dmuss_proto::{Error, Result};
-use std::{collections::BTreeSet, ops::Deref};
+use std::collections::{BTreeSet, HashSet};
+use std::ops::Deref;
 
 /// Their names are valid, and their `size` is set.
 #[derive(Default)]
@@ -64,10 +65,16 @@ impl Changes {
         let Some((_, allowed)) = writers.find(|(name, _)| *name == caller.name) else {
             return Err(Error::denied(format!("{caller} may not write; {remedy}")));
         };
-        match self.iter().find(|change| !allowed.contains(&change.user)) {
+        let allowed: HashSet<_> = allowed.iter().map(String::as_str).collect();
+        let is_allowed = |change: &&Change| {
+            let path = format!("{}/{}/", change.user, change.name);
+            path.match_indices('/')
+                .any(|(end, _)| allowed.contains(&path[..end]))
+        };
+        match self.iter().find(|change| !is_allowed(change)) {
             Some(change) => Err(Error::denied(format!(
-                "{caller} may not write for {}; {remedy}",
-                change.user
+                "{caller} may not write for {}/{}; {remedy}",
+                change.user, change.name
             ))),
             None => Ok(()),
         }
@@ -156,5 +163,33 @@ mod tests {
             changes(&[delete, (Action::Put, "bob")]).space(),
             Space::Free
         );
+    }
+
+    #[test]
+    fn a_prefix_covers_whole_components() {
+        let mut topology = sample::topology(APART);
+        topology.writers = vec![("deploy".into(), vec!["alice/prod".into(), "bob".into()])];
+        let (rules, caller) = (
+            Rules::settled(topology).unwrap(),
+            Principal::new("test", Role::Writer, "deploy"),
+        );
+        for (user, name, allowed) in [
+            ("alice", "prod", true),
+            ("alice", "prod/db/key", true),
+            ("alice", "production", false),
+            ("alice", "test/prod", false),
+            ("alice", "bob", false),
+            ("bob", "any/thing", true),
+        ] {
+            for action in [Action::Put, Action::Delete, Action::Undelete] {
+                let mut changes = Changes::default();
+                changes.extend(vec![change(action, user, name)]).unwrap();
+                assert_eq!(
+                    changes.authorize(&caller, &rules).is_ok(),
+                    allowed,
+                    "{user}/{name}"
+                );
+            }
+        }
     }
 }

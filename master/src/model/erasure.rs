@@ -5,10 +5,10 @@
 
 use super::health::{Health, Lack, Stock};
 use super::retired::{Fate, Retired};
-use super::state::State;
+use super::{stand_ins, state::State};
 use dmuss_proto::Result;
 use dmuss_proto::format::{PlacementId, records::Commit};
-use dmuss_proto::v1::{ShareFile, ShareState};
+use dmuss_proto::v1::{Grant, ShareFile, ShareState};
 use std::collections::{HashMap, HashSet};
 
 /// On whose word shares are erased.
@@ -119,9 +119,10 @@ impl Review<'_> {
         found
     }
 
-    /// Whether a node's folder may yet be discarded, together with too many others.
-    fn is_suspect(&self, node: &str) -> bool {
-        self.warrant != Warrant::EraseUnknown && self.health.stand_ins.suspects().contains(node)
+    /// Whether what is new for this user may vanish with folders that only stand in for volumes.
+    fn is_endangered(&self, grant: &Grant) -> bool {
+        self.warrant != Warrant::EraseUnknown
+            && stand_ins::endanger(&self.health.stand_ins, self.now, grant)
     }
 
     fn missing(&self, shelf: &Shelf, live: &HashSet<PlacementId>) -> HashMap<PlacementId, Lack> {
@@ -181,16 +182,11 @@ impl Review<'_> {
             .filter(|listing| listing.id == id)
             .flat_map(|listing| &listing.users);
         users.all(|user| {
-            let nodes = self
+            !self
                 .now
                 .roster
                 .grant(user)
-                .into_iter()
-                .flat_map(|grant| &grant.nodes);
-            let suspects = nodes
-                .map(String::as_str)
-                .filter(|node| self.is_suspect(node));
-            self.now.roster.tolerance().allows(suspects)
+                .is_some_and(|grant| self.is_endangered(grant))
                 && self.now.is_readable(user, old, has_share)
         })
     }
@@ -229,14 +225,16 @@ impl Review<'_> {
             .users
             .iter()
             .filter(|grant| grant.nodes.iter().any(|node| node == self.node));
+        // It may be of a user that has since moved away from this node.
         all_agree
+            && !roster.users.iter().any(|grant| self.is_endangered(grant))
             && readers.all(|grant| {
                 // An empty folder may stand in for a volume that is not mounted.
                 let unheard = grant
                     .nodes
                     .iter()
                     .map(String::as_str)
-                    .filter(|node| came(node) != Some(true) || self.is_suspect(node));
+                    .filter(|node| came(node) != Some(true));
                 let mut placements = self.now.commit.placements_of(&grant.user);
                 (self.warrant == Warrant::EraseUnknown || roster.tolerance().allows(unheard))
                     && placements.all(|listing| self.now.reads(listing.id, &grant.user, has_share))
@@ -247,6 +245,7 @@ impl Review<'_> {
 #[cfg(test)]
 mod tests {
     use super::super::sample::{self, APART};
+    use super::super::state::Step;
     use super::*;
 
     const OTHERS: &str = "n2 n3 n4 n5 n6 n7 n8";
@@ -388,17 +387,37 @@ mod tests {
             ("n2 n3", Warrant::Sweep, false),
             ("n2 n3", Warrant::EraseUnknown, true),
         ] {
-            let mut before = sample::health(&[], &[(OTHERS, &old)]);
-            empty
-                .split(' ')
-                .for_each(|node| sample::note_gone(&mut before, node, id));
-            // The folders are filled, and the master restarts.
-            let state = sample::after(&new, &before.judge_folders(&old).unwrap_or_default());
-            let state = sample::restarted(&state, 2);
+            let stand_ins = Some(empty.split(' ').map(Into::into).collect());
+            let state = sample::after(
+                &new,
+                &Step {
+                    stand_ins,
+                    ..Step::default()
+                },
+            );
             assert_eq!(
                 erases(&state, id, &retired, OTHERS, warrant),
                 goes,
                 "{empty} {warrant:?}"
+            );
+        }
+    }
+
+    #[test]
+    fn an_orphan_stays_while_anyone_depends_on_too_many_empty_folders() {
+        for (empty, goes) in [("n5", true), ("n5 n6", false)] {
+            let stand_ins = Some(empty.split(' ').map(Into::into).collect());
+            let state = sample::after(
+                &sample::state(APART),
+                &Step {
+                    stand_ins,
+                    ..Step::default()
+                },
+            );
+            let (state, orphan) = (sample::restarted(&state, 2), PlacementId::fresh(1));
+            assert_eq!(
+                erases(&state, orphan, &Retired::default(), OTHERS, Warrant::Sweep),
+                goes
             );
         }
     }

@@ -5,10 +5,11 @@ use super::fault::{Failures, Fault};
 use super::history::{History, Report, Reports, Scope};
 use super::placed::Placed;
 use super::stand_ins::StandIns;
-use super::state::{Space, State, Step};
+use super::state::State;
+use dmuss_proto::certificate::Lifetime;
 use dmuss_proto::format::PlacementId;
 use dmuss_proto::v1::Stamp;
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, HashMap};
 use std::fmt;
 
 #[derive(Default)]
@@ -35,7 +36,11 @@ pub struct NodeHealth {
     /// Why its last repair failed.
     pub unrepaired: Option<String>,
     pub stock: Stock,
-    pub certificate_expires_at: i64,
+    pub certificate: Option<Lifetime>,
+    /// It knows of key changes, and of more revocations than serial numbers.
+    pub follows_keys: bool,
+    /// Its commit is signed with a retired key, so it reports none.
+    pub has_retired_commit: bool,
     /// How far its clock is ahead of the master's, in milliseconds.
     pub clock_offset: Option<i64>,
     /// Whether it has shown a commit of an earlier master, once it has answered at all.
@@ -70,6 +75,8 @@ pub enum Hold {
     Older(Scope),
     /// Too few of this user's nodes have answered since the catalog was lost.
     Unsure(String),
+    /// It is from before the signing key was replaced, and the others cannot stand in for it.
+    Retired,
 }
 
 /// What a node was found to hold.
@@ -109,6 +116,10 @@ impl fmt::Display for Hold {
                 f,
                 "holds an older history, and too few nodes bear out the newer; start them, or else {choose}"
             ),
+            Self::Retired => f.write_str(
+                "holds data from before the signing key was replaced, and too few nodes have the newer; start them, \
+                 or else read its folder with `dmuss recover --master-key OLD` and give it an empty one",
+            ),
             Self::Unsure(user) => write!(
                 f,
                 "is left as it is, as the catalog was lost and {user}'s other nodes may know more; start them (an empty data folder will do)"
@@ -122,7 +133,7 @@ impl Health {
     /// As an epoch begins.
     pub fn new(state: &State) -> Self {
         Self {
-            stand_ins: StandIns::new(state.commit.provenance.stand_ins.clone()),
+            stand_ins: state.commit.provenance.stand_ins.clone(),
             ..Self::default()
         }
     }
@@ -207,6 +218,14 @@ impl Health {
         is_as_known && self.was_admitted(node) && self.lack(node, id).is_none()
     }
 
+    /// Whether a node is known to serve all its shares.
+    pub fn is_whole(&self, node: &str) -> bool {
+        let is_whole = |node: &NodeHealth| {
+            node.down.is_none() && !node.is_exchanged && node.stock.missing.is_empty()
+        };
+        self.was_admitted(node) && self.get(node).is_some_and(is_whole)
+    }
+
     /// The nodes that are up and lack their share of a placement, as positions in its layout.
     pub fn lacking(&self, placed: &Placed) -> Vec<usize> {
         let lacks = |node: &str| !self.is_down(node) && self.lack(node, placed.id()).is_some();
@@ -250,6 +269,7 @@ impl Health {
     /// The node shows an older commit than it has stored, or none. It may have restarted on another
     /// folder between two probes, and then nothing that is known of it still holds.
     pub fn note_gone_back(&mut self, node: &str) {
+        self.stand_ins.insert(node.into());
         let node = self.node(node);
         (node.roster, node.is_exchanged) = (None, true);
     }
@@ -285,13 +305,6 @@ impl Health {
         fault
     }
 
-    /// The node was admitted with this history, and had been `heard` to store a commit before.
-    pub fn note_older_folder(&mut self, node: &str, history: &History, heard: Option<Stamp>) {
-        if heard.is_some_and(|heard| !history.commit.descends_from(heard)) {
-            self.stand_ins.note_mounted(node);
-        }
-    }
-
     pub fn note_roster(&mut self, node: &str, roster: Stamp) {
         let node = self.node(node);
         node.roster = node.roster.max(Some(roster));
@@ -314,36 +327,6 @@ impl Health {
         node.stock.missing.remove(&id);
         // A probe that is under way may not have seen it yet.
         node.seen_at = now;
-        if node.stock.missing.is_empty() {
-            self.stand_ins.note_full(name, now);
-        }
-    }
-
-    /// Looks for folders that came empty, which must be done before they are filled. Gives the step
-    /// that records the suspects, unless `state` already does.
-    pub fn judge_folders(&mut self, state: &State) -> Option<Step> {
-        let members: BTreeSet<_> = state.roster.addresses().map(|(node, _)| node).collect();
-        // A node that was merely away lacks its newest shares, and not its oldest.
-        let is_empty = |node: &&str| {
-            let is_lacking = self
-                .get(node)
-                .is_some_and(|known| known.down.is_none() && !known.stock.missing.is_empty());
-            let mut held =
-                (state.placements.iter()).filter(|placed| placed.layout.node(node).is_some());
-            is_lacking
-                && held
-                    .next()
-                    .is_some_and(|oldest| self.lack(node, oldest.id()) == Some(Lack::Gone))
-        };
-        let empty: Vec<_> = members.iter().copied().filter(is_empty).collect();
-        let (lost_nodes, now) = (state.rules.planner.policy().lost_nodes, self.tick());
-        self.stand_ins.judge(&empty, &members, lost_nodes, now);
-        let suspects = self.stand_ins.suspects();
-        (*suspects != state.commit.provenance.stand_ins).then(|| Step {
-            stand_ins: Some(suspects.clone()),
-            space: Space::Reserve,
-            ..Step::default()
-        })
     }
 
     /// Replaces the verdict on one placement.
@@ -367,8 +350,6 @@ impl Health {
 
     /// A hold outlasts the silence, as its reason does.
     pub fn note_down(&mut self, name: &str, fault: &Fault) {
-        let now = self.tick();
-        self.stand_ins.note_away(name, now);
         let node = self.node(name);
         // It may come back from an old copy of its disk.
         (node.roster, node.answer) = (None, None);
@@ -403,10 +384,7 @@ impl Health {
                     self.returns += u64::from(self.lost.remove(id).is_some() && has_reappeared);
                 }
             }
-            if stock.missing.is_empty() {
-                node.unrepaired = None;
-                self.stand_ins.note_full(name, self.last_tick);
-            }
+            node.unrepaired.take_if(|_| stock.missing.is_empty());
             (node.seen_at, node.stock, node.is_exchanged) = (asked_at, stock, false);
         }
     }

@@ -87,10 +87,9 @@ impl Scope {
 
 impl History {
     pub fn verify(verifier: &Verifier, commit: &Signed, roster: &Signed) -> Result<Self> {
-        let (commit, roster) = (
-            Commit::verify(verifier, commit)?,
-            Roster::verify(verifier, roster)?,
-        );
+        // The roster comes first, as it tells of new signing keys.
+        let roster = Roster::verify(verifier, roster)?;
+        let commit = Commit::verify(verifier, commit)?;
         if commit.roster != roster.stamp() {
             return Err(Error::format("a commit came with the wrong roster"));
         }

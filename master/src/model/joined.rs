@@ -6,6 +6,7 @@ use dmuss_input::limits::{MAX_LINEAGE, MIN_LINEAGE};
 use dmuss_proto::format::provenance::{Aside, Provenance};
 use dmuss_proto::format::records::{Commit, Listing, Roster};
 use dmuss_proto::format::signing::Signer;
+use dmuss_proto::revocation;
 use dmuss_proto::v1::{self, Stamp};
 use std::collections::BTreeMap;
 
@@ -90,8 +91,6 @@ impl Joined {
             let known = self.ends.entry(end.epoch).or_default();
             *known = end.sequence.max(*known);
         }
-        let suspects = &other.commit.provenance.stand_ins;
-        self.provenance.stand_ins.extend(suspects.iter().cloned());
         for (node, &stamp) in &other.commit.provenance.heard {
             let heard = self.provenance.heard.entry(node.clone()).or_default();
             *heard = stamp.max(*heard);
@@ -136,7 +135,8 @@ impl Joined {
 
     /// Takes from a roster of any history what must outlast it, as of the commit `stamp`.
     pub fn remember(&mut self, other: &Roster, stamp: Stamp) {
-        rules::keep_revocations(&mut self.roster, other);
+        // A revocation holds in every history, so that no restore brings a stolen certificate back.
+        revocation::add(&mut self.roster, revocation::listed(other));
         if other.stamp() > self.roster.stamp.unwrap_or_default()
             || !self.ends.contains_key(&other.stamp().epoch)
         {

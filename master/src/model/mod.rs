@@ -5,6 +5,7 @@
 
 pub mod admission;
 pub mod adoption;
+pub mod certificates;
 pub mod changes;
 pub mod choice;
 pub mod clock;
@@ -25,6 +26,8 @@ pub mod placed;
 pub mod quorum;
 pub mod receipts;
 pub mod retired;
+pub mod revoking;
+pub mod rotation;
 pub mod route;
 pub mod rules;
 pub mod selection;

@@ -6,7 +6,7 @@ use dmuss_proto::format::index::{Entry, Kind};
 use dmuss_proto::v1::{Action, Change};
 use dmuss_proto::{Error, ErrorKind, Result};
 use std::collections::{BTreeMap, HashMap};
-use std::ops::Bound;
+use std::{ops::Bound, sync::Arc, time::Duration};
 
 /// What a secret's entry with the highest turn says.
 #[derive(Clone, Copy, Debug, Default)]
@@ -118,6 +118,43 @@ impl Names {
 #[derive(Default)]
 pub struct Draft(Names);
 
+/// On what terms a batch is accepted.
+#[derive(Clone, Copy, Default)]
+pub struct Terms<'a> {
+    pub keep_versions: u64,
+    pub keep_for: Option<Duration>,
+    /// They tell when the kept versions were stored.
+    pub placements: &'a [Arc<Placed>],
+    /// In nanoseconds since 1970.
+    pub time: u64,
+    /// A refusal may mention no name but those of the batch.
+    pub hides_names: bool,
+}
+
+impl Terms<'_> {
+    /// The oldest version of a secret that must be kept once it has this `version`.
+    fn oldest(&self, user: &str, name: &str, head: Head, version: u64) -> u64 {
+        let (so_far, by_count) = (
+            head.oldest.max(1),
+            (version + 1).saturating_sub(self.keep_versions),
+        );
+        let Some(keep_for) = self.keep_for.filter(|_| by_count > so_far) else {
+            return so_far.max(by_count);
+        };
+        // Each version has displaced those before it by the time that it was stored.
+        let entries = self
+            .placements
+            .iter()
+            .flat_map(|placed| placed.entries_of(user, name));
+        let settled = entries.filter(|entry| {
+            entry.is_version() && entry.time.saturating_add(keep_for.as_nanos() as u64) <= self.time
+        });
+        settled
+            .map(|entry| entry.version.min(by_count))
+            .fold(so_far, u64::max)
+    }
+}
+
 /// Newest first.
 struct Layers<'a>([&'a Names; 3]);
 
@@ -127,7 +164,7 @@ impl Layers<'_> {
     }
 
     /// `get --tree` could not write both `a` and `a/b`.
-    fn check_no_clash(&self, user: &str, name: &str) -> Result<()> {
+    fn check_no_clash(&self, user: &str, name: &str, terms: &Terms) -> Result<()> {
         let folder = format!("{name}/");
         let above = name.match_indices('/').map(|(end, _)| &name[..end]);
         let below = self.0.iter().flat_map(|names| names.below(user, &folder));
@@ -136,6 +173,10 @@ impl Layers<'_> {
             .find(|other| self.head(user, other).is_some_and(|head| !head.deleted))
         {
             None => Ok(()),
+            Some(_) if terms.hides_names => Err(Error::bad_input(format!(
+                "{user}/{name} cannot stand beside another secret, as one name would be both a file and \
+                 a folder; choose another name, or ask an admin"
+            ))),
             Some(other) => Err(Error::bad_input(format!(
                 "{user}/{name} cannot stand beside {user}/{other}, as one name would be both a file and \
                  a folder; choose another name, or remove the other with `dmuss rm`"
@@ -146,13 +187,11 @@ impl Layers<'_> {
 
 impl Draft {
     /// Accepts all of a batch or none of it. Each change gets an entry, with no offset yet.
-    /// `time` is in nanoseconds since 1970.
     pub fn accept(
         &mut self,
         names: &Names,
         changes: &[Change],
-        keep_versions: u64,
-        time: u64,
+        terms: &Terms,
     ) -> Result<Vec<Entry>> {
         let mut own = Names::default();
         let mut entries = Vec::with_capacity(changes.len());
@@ -188,12 +227,9 @@ impl Draft {
                 Action::Undelete => (Kind::Restored, head.version),
             };
             if kind != Kind::Deleted {
-                layers.check_no_clash(user, name)?;
+                layers.check_no_clash(user, name, terms)?;
             }
-            let oldest = head
-                .oldest
-                .max((version + 1).saturating_sub(keep_versions))
-                .max(1);
+            let oldest = terms.oldest(user, name, head, version);
             let entry = Entry {
                 name: name.into(),
                 kind,
@@ -201,7 +237,7 @@ impl Draft {
                 version,
                 oldest,
                 // A clock that was set back must not put a later version before an earlier one.
-                time: time.max(head.time.saturating_add(1)),
+                time: terms.time.max(head.time.saturating_add(1)),
                 offset: 0,
                 size: change.size,
             };
@@ -217,7 +253,7 @@ impl Draft {
 
 #[cfg(test)]
 mod tests {
-    use super::super::sample::change;
+    use super::super::sample::{self, APART, change, terms};
     use super::*;
 
     /// Accepts one batch after another, and tells each outcome.
@@ -228,7 +264,7 @@ mod tests {
                 cas,
                 ..change(action, "alice", name)
             });
-            match draft.accept(&Names::default(), &Vec::from_iter(changes), 2, 0) {
+            match draft.accept(&Names::default(), &Vec::from_iter(changes), &terms(2, 0)) {
                 Ok(entries) => format!("{} to {}", entries[0].oldest, entries[0].version),
                 Err(error) => format!("{:?}", error.kind()),
             }
@@ -250,8 +286,12 @@ mod tests {
     #[test]
     fn a_later_version_has_a_later_time_whatever_the_clock_says() {
         let (mut draft, put) = (Draft::default(), [change(Action::Put, "alice", "a")]);
-        let times =
-            [50, 20, 90].map(|now| draft.accept(&Names::default(), &put, 9, now).unwrap()[0].time);
+        let times = [50, 20, 90].map(|now| {
+            draft
+                .accept(&Names::default(), &put, &terms(9, now))
+                .unwrap()[0]
+                .time
+        });
         assert_eq!(times, [50, 51, 90]);
     }
 
@@ -266,5 +306,35 @@ mod tests {
             ]),
             ["Conflict", "BadInput", "1 to 1"]
         );
+    }
+
+    #[test]
+    fn a_displaced_version_stays_for_keep_for_however_many_follow() {
+        let (mut state, put) = (sample::state(APART), [change(Action::Put, "alice", "a")]);
+        // Two versions are kept by count, and each other for 100 after the next was stored.
+        let oldest = [0, 1000, 1001, 1002, 1099, 1100, 1102, 5000].map(|time| {
+            let terms = Terms {
+                keep_for: Some(Duration::from_nanos(100)),
+                placements: &state.placements,
+                ..terms(2, time)
+            };
+            let entries = Draft::default()
+                .accept(&Names::of(&state), &put, &terms)
+                .unwrap();
+            let oldest = entries[0].oldest;
+            let add = Some((
+                sample::placed(&state, vec![("alice", entries)]),
+                state.rules.clone(),
+            ));
+            state = sample::after(
+                &state,
+                &Step {
+                    add,
+                    ..Step::default()
+                },
+            );
+            oldest
+        });
+        assert_eq!(oldest, [1, 1, 1, 1, 1, 2, 4, 7]);
     }
 }

@@ -75,6 +75,17 @@ impl Placed {
         self.tenants().map(|(_, user, _)| user)
     }
 
+    /// The entries of one secret that are known.
+    pub fn entries_of(&self, user: &str, name: &str) -> &[Entry] {
+        let Some(Index::Known(entries)) =
+            self.layout.user(user).map(|tenant| &self.indexes[tenant])
+        else {
+            return &[];
+        };
+        let later = &entries[entries.partition_point(|entry| entry.name.as_str() < name)..];
+        &later[..later.partition_point(|entry| entry.name == name)]
+    }
+
     /// Whether its shares may hold a version of this secret.
     pub fn mentions(&self, user: &str, name: &str) -> bool {
         self.layout

@@ -247,7 +247,8 @@ fn moves_again(rules: &Rules) -> bool {
 }
 
 /// The topology that a change is leaving, less what cannot be undone. Removed users stay removed, as
-/// some of their secrets may be gone, and so do removed writers. Daemons stay at their new addresses.
+/// some of their secrets may be gone, and so do removed writers. Daemons stay at their new addresses,
+/// and the admins stay those of the change.
 fn way_back(rules: &Rules) -> Result<Topology> {
     let (mut back, target) = (rules.topology.clone(), &rules.target);
     let names = |entries: &[(String, Vec<String>)]| -> HashSet<String> {
@@ -256,7 +257,9 @@ fn way_back(rules: &Rules) -> Result<Topology> {
     let (users, writers) = (names(&target.users), names(&target.writers));
     back.users.retain(|(user, _)| users.contains(user));
     back.writers.retain_mut(|(writer, written)| {
-        written.retain(|user| users.contains(user));
+        written.retain(|scope| {
+            users.contains(scope.split_once('/').map_or(&**scope, |(user, _)| user))
+        });
         writers.contains(writer) && !written.is_empty()
     });
     let addresses: HashMap<_, _> = target.nodes.iter().cloned().collect();
@@ -266,6 +269,7 @@ fn way_back(rules: &Rules) -> Result<Topology> {
         }
     }
     back.masters.clone_from(&target.masters);
+    back.admins.clone_from(&target.admins);
     if back.users.is_empty() {
         return Err(Error::bad_input(
             "the change has removed every earlier user",

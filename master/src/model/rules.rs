@@ -314,6 +314,7 @@ impl Rules {
                 .map(|(name, address)| NodeAddress { name, address })
                 .collect(),
             users,
+            admins: self.target.admins.clone(),
             topology: self.topology.to_toml(),
             target: if self.phase == Phase::Settled {
                 String::new()
@@ -358,24 +359,6 @@ pub fn grant(roster: &mut v1::Roster, user: &str, nodes: &[String]) {
         former_nodes,
         moving: false,
     });
-}
-
-/// Whether `other`, a roster of any history, refuses someone whom `roster` does not.
-pub fn lacks_revocations(roster: &v1::Roster, other: &v1::Roster) -> bool {
-    let revoked: HashSet<_> = roster.revoked.iter().collect();
-    other.revoked.iter().any(|serial| !revoked.contains(serial))
-}
-
-/// A revocation holds in every history, so that no restore brings a stolen certificate back.
-pub fn keep_revocations(roster: &mut v1::Roster, other: &v1::Roster) {
-    let mut revoked: HashSet<_> = roster.revoked.iter().cloned().collect();
-    roster.revoked.extend(
-        other
-            .revoked
-            .iter()
-            .filter(|&serial| revoked.insert(serial.clone()))
-            .cloned(),
-    );
 }
 
 /// Users may have followed `other`, a roster of an abandoned history. Its nodes must still show them

@@ -3,7 +3,7 @@
 use super::health::{Health, Lack, Stock};
 use super::history::{Report, Reports};
 use super::joined::Joined;
-use super::names::{Draft, Names};
+use super::names::{Draft, Names, Terms};
 use super::placed::{Index, Placed};
 use super::rules::Rules;
 use super::state::{State, Step};
@@ -20,6 +20,7 @@ use std::sync::Arc;
 
 /// Two users that share no node.
 pub const APART: &str = "alice: n1 n2 n3 n4, bob: n5 n6 n7 n8";
+pub const ALL: &str = "n1 n2 n3 n4 n5 n6 n7 n8";
 
 /// From access sets as in [`APART`], and after a semicolon any lines of the policy.
 pub fn topology(sketch: &str) -> Topology {
@@ -194,10 +195,18 @@ pub fn change(action: Action, user: &str, name: &str) -> Change {
     }
 }
 
+pub fn terms(keep_versions: u64, time: u64) -> Terms<'static> {
+    Terms {
+        keep_versions,
+        time,
+        ..Terms::default()
+    }
+}
+
 /// The step that stores a new version of one secret.
 pub fn put(state: &State, user: &str, name: &str) -> Step {
     let change = change(Action::Put, user, name);
-    let entries = Draft::default().accept(&Names::of(state), &[change], 10, 0);
+    let entries = Draft::default().accept(&Names::of(state), &[change], &terms(10, 0));
     Step {
         add: Some((
             placed(state, vec![(user, entries.unwrap())]),

@@ -1,114 +1,98 @@
 //! Data folders that may only stand in for volumes that are not mounted.
 //!
-//! The master cannot tell such a folder from a new disk, and fills both. If more of them come at one
-//! time than may be lost, all that is written to them can vanish when the volumes return. They are
-//! then *suspects*, and no old share is erased on their strength.
+//! The master cannot tell such a folder from a new disk or a restored one, and fills them all. If more
+//! of them come at one time than may be lost, all that is written to them can vanish when the volumes
+//! return. No old share is then erased on their strength, until an admin says that they will stay.
 
-use super::health::Tick;
-use std::collections::{BTreeMap, BTreeSet};
+use super::health::Health;
+use super::state::{Space, State, Step};
+use dmuss_proto::v1::Grant;
+use std::collections::BTreeSet;
 
-#[derive(Default)]
-pub struct StandIns {
-    /// Since when each node has not answered.
-    away: BTreeMap<String, Tick>,
-    /// The folders that came empty, and when each was full again.
-    refilled: BTreeMap<String, Option<Tick>>,
-    suspects: BTreeSet<String>,
+/// The nodes that have shown an empty or an older folder since the cluster was last whole.
+pub type StandIns = BTreeSet<String>;
+
+/// Whether a user could lose what is written now, were all these folders discarded.
+pub fn endanger(stand_ins: &StandIns, state: &State, grant: &Grant) -> bool {
+    let own = grant.nodes.iter().filter(|node| stand_ins.contains(*node));
+    stand_ins.len() > state.rules.planner.policy().lost_nodes
+        && !state.roster.tolerance().allows(own.map(String::as_str))
 }
 
-impl StandIns {
-    /// With the suspects that a commit names.
-    pub fn new(suspects: BTreeSet<String>) -> Self {
-        Self {
-            suspects,
-            ..Self::default()
-        }
-    }
+pub fn endanger_anyone(stand_ins: &StandIns, state: &State) -> bool {
+    !stand_ins.is_empty()
+        && state
+            .roster
+            .users
+            .iter()
+            .any(|grant| endanger(stand_ins, state, grant))
+}
 
-    pub fn suspects(&self) -> &BTreeSet<String> {
-        &self.suspects
+/// Once the cluster is whole, folders that endanger nobody count as disks that were replaced. Gives
+/// the step that records the rest for later masters, unless `state` already does.
+pub fn review(health: &mut Health, state: &State) -> Option<Step> {
+    let nodes = || state.roster.addresses().map(|(node, _)| node);
+    health
+        .stand_ins
+        .retain(|known| nodes().any(|node| node == known));
+    if !health.stand_ins.is_empty()
+        && nodes().all(|node| health.is_whole(node))
+        && !endanger_anyone(&health.stand_ins, state)
+    {
+        health.stand_ins.clear();
     }
-
-    pub fn note_away(&mut self, node: &str, now: Tick) {
-        self.away.entry(node.into()).or_insert(now);
-    }
-
-    /// It answers, and has all its shares.
-    pub fn note_full(&mut self, node: &str, now: Tick) {
-        self.away.remove(node);
-        if let Some(full_at) = self.refilled.get_mut(node) {
-            full_at.get_or_insert(now);
-        }
-    }
-
-    /// It has an older folder again, so its volume is back.
-    pub fn note_mounted(&mut self, node: &str) {
-        self.refilled.remove(node);
-        self.suspects.remove(node);
-    }
-
-    /// `empty` are the nodes that lack their shares now, and `members` all that are in the cluster.
-    pub fn judge(
-        &mut self,
-        empty: &[&str],
-        members: &BTreeSet<&str>,
-        lost_nodes: usize,
-        now: Tick,
-    ) {
-        self.refilled
-            .retain(|node, _| members.contains(node.as_str()));
-        self.suspects.retain(|node| members.contains(node.as_str()));
-        self.refilled
-            .extend(empty.iter().map(|&node| (node.into(), None)));
-        let left_at = |node: &&str| self.away.get(*node).copied().unwrap_or(now);
-        if let Some(since) = empty.iter().map(left_at).min() {
-            let overlapping = (self.refilled.iter())
-                .filter(|(_, full_at)| full_at.is_none_or(|full_at| full_at > since));
-            self.suspects
-                .extend(overlapping.map(|(node, _)| node.clone()));
-        }
-        if self.suspects.len() <= lost_nodes {
-            self.suspects.clear();
-        }
-    }
+    (health.stand_ins != state.commit.provenance.stand_ins).then(|| Step {
+        stand_ins: Some(health.stand_ins.clone()),
+        space: Space::Reserve,
+        ..Step::default()
+    })
 }
 
 #[cfg(test)]
 mod tests {
-    use super::super::health::Health;
+    use super::super::sample::{self, ALL, APART};
+    use super::super::{fault::Fault, health::Stock};
     use super::*;
 
-    /// After events such as "away n1", "empty n1" and "full n1", where one node may be lost.
-    fn suspects(events: &str) -> String {
-        let (mut clock, mut stand_ins) = (Health::default(), StandIns::default());
-        let members = ["n1", "n2", "n3"].into();
+    /// After events such as "away n1", "new n1" for another folder, "full n1" and "restart master".
+    fn is_dangerous(events: &str) -> bool {
+        let mut state = sample::stored(&sample::state(APART), "alice");
+        let mut health = sample::health(&[], &[(ALL, &state)]);
         for (event, node) in events
             .split(", ")
             .map(|event| event.split_once(' ').unwrap())
         {
+            let now = health.tick();
             match event {
-                "away" => stand_ins.note_away(node, clock.tick()),
-                "full" => stand_ins.note_full(node, clock.tick()),
-                "mounted" => stand_ins.note_mounted(node),
-                _ => stand_ins.judge(&[node], &members, 1, clock.tick()),
+                "away" => health.note_down(node, &Fault::timeout()),
+                "new" => health.note_gone_back(node),
+                "full" => {
+                    health.note_roster(node, state.roster.stamp());
+                    health.note_stock(node, now, Stock::default());
+                }
+                _ => health.stand_ins = Health::new(&sample::restarted(&state, 2)).stand_ins,
             }
-            stand_ins.judge(&[], &members, 1, clock.tick());
+            if let Some(step) = review(&mut health, &state) {
+                state = sample::after(&state, &step);
+            }
         }
-        Vec::from_iter(stand_ins.suspects).join(" ")
+        endanger_anyone(&health.stand_ins, &state)
     }
 
     #[test]
-    fn folders_are_suspect_only_if_too_many_were_missing_at_one_time() {
+    fn folders_count_together_until_the_cluster_has_been_whole() {
         for (events, expected) in [
-            ("empty n1, empty n2, full n1, full n2", "n1 n2"),
-            ("away n2, empty n1, full n1, empty n2", "n1 n2"),
-            ("empty n1, full n1, away n2, empty n2", ""),
-            ("away n3, empty n1, full n1, empty n2", ""),
-            ("away n2, full n2, empty n1, full n1, empty n2", ""),
-            ("empty n1, empty n2, full n1, full n2, empty n3", "n1 n2 n3"),
-            ("empty n1, empty n2, mounted n1", ""),
+            ("new n1, new n2, full n1, full n2", true),
+            (
+                "away n2, new n1, full n1, restart master, new n2, full n2",
+                true,
+            ),
+            ("new n1, new n2, full n1, full n2, new n1, full n1", true),
+            ("new n1, full n1, away n2, new n2", false),
+            ("away n1, away n2, full n1, full n2", false),
+            ("new n1, new n5, full n1, full n5, new n2", false),
         ] {
-            assert_eq!(suspects(events), expected, "{events}");
+            assert_eq!(is_dangerous(events), expected, "{events}");
         }
     }
 }

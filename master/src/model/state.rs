@@ -49,12 +49,12 @@ pub struct Step {
     pub grants: Vec<(String, Vec<String>)>,
     pub receipts: Vec<(RequestId, u64)>,
     pub rules: Option<Arc<Rules>>,
-    pub revoke: Option<Vec<u8>>,
+    pub revoke: Vec<v1::Revocation>,
     /// A secret that has no entry left.
     pub forget: Option<SecretKey>,
     /// Everything has been rewritten by this time, in seconds since 1970.
     pub refreshed_at: Option<u64>,
-    /// The [suspects](super::stand_ins) from now on.
+    /// The [stand-ins](super::stand_ins) from now on.
     pub stand_ins: Option<BTreeSet<String>>,
     /// What was set aside has been erased.
     pub clear_aside: bool,
@@ -215,7 +215,7 @@ impl State {
         };
         let rules = step.rules.clone().unwrap_or_else(|| self.rules.clone());
         let mut roster = self.roster.clone();
-        if step.changes_topology() || step.revoke.is_some() {
+        if step.changes_topology() || !step.revoke.is_empty() {
             let mut body: v1::Roster = rules.roster(&self.roster, stamp);
             for (user, nodes) in &step.grants {
                 rules::grant(&mut body, user, nodes);
@@ -227,7 +227,7 @@ impl State {
                     self.placements.iter().map(|placed| &*placed.layout),
                 );
             }
-            body.revoked.extend(step.revoke.clone().map(Into::into));
+            dmuss_proto::revocation::add(&mut body, step.revoke.clone());
             roster = Arc::new(Roster::sign(signer, stamp, body));
         }
         let kept = (self.placements.iter()).filter(|placed| !step.remove.contains(&placed.id()));
@@ -257,8 +257,8 @@ impl State {
         if step.clear_aside {
             provenance.aside.clear();
         }
-        if let Some(suspects) = &step.stand_ins {
-            provenance.stand_ins.clone_from(suspects);
+        if let Some(stand_ins) = &step.stand_ins {
+            provenance.stand_ins.clone_from(stand_ins);
         }
         provenance.refreshed_at = step.refreshed_at.or(provenance.refreshed_at);
         let heard = |(node, _): (&str, _)| Some((node.into(), *heard.get(node)?));

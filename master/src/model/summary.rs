@@ -4,7 +4,7 @@ use super::health::{Health, Lack, NodeHealth};
 use super::names::Names;
 use super::placed::Index;
 use super::state::State;
-use super::{choice, clock};
+use super::{choice, clock, stand_ins};
 use dmuss_proto::v1::{Phase, UserStatus};
 use std::collections::{HashMap, HashSet};
 
@@ -185,13 +185,11 @@ pub fn thin_warning(state: &State, health: &Health) -> Option<String> {
 
 /// Why old shares stay, if that is for the sake of volumes that may return.
 pub fn stand_in_warning(state: &State, health: &Health) -> Option<String> {
-    let suspects = Vec::from_iter(health.stand_ins.suspects().iter().map(String::as_str));
-    let keeps_old = (state.roster.addresses()).any(|(node, _)| health.spared_shares(node) > 0);
-    (keeps_old && !suspects.is_empty()).then(|| {
+    stand_ins::endanger_anyone(&health.stand_ins, state).then(|| {
         format!(
-            "{} came with empty data folders, so old shares are kept in case their volumes return; mount those, \
-             or if they are gone for good, run `dmuss repair --erase-unknown`",
-            suspects.join(", ")
+            "{} came with empty or older data folders, so old shares are kept in case other volumes return; \
+             once each has the folder that it will keep, run `dmuss repair --erase-unknown`",
+            Vec::from_iter(health.stand_ins.iter().map(String::as_str)).join(", ")
         )
     })
 }

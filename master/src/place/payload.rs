@@ -1,7 +1,7 @@
-//! A user's payload: its values end to end, each padded to its slot.
+//! A user's payload: its values end to end, each padded to its slot, and then padding to a round size.
 
 use dmuss_proto::Result;
-use dmuss_proto::format::index::{Entry, Kind, slot_bytes};
+use dmuss_proto::format::index::{Entry, Kind, payload_bytes, slot_bytes};
 use dmuss_proto::secrecy::Plain;
 
 /// Where values come from. Each user's are drawn in order.
@@ -48,7 +48,7 @@ impl Slots {
     }
 
     pub fn bytes(&self) -> u64 {
-        self.sizes.iter().copied().map(slot_bytes).sum()
+        payload_bytes(self.sizes.iter().copied().map(slot_bytes).sum())
     }
 
     /// The next `count` bytes. Past the last slot, all is padding.
@@ -83,5 +83,5 @@ pub fn assign_offsets(entries: &mut [Entry]) -> u64 {
         entry.offset = end;
         end += slot_bytes(entry.size);
     }
-    end
+    payload_bytes(end)
 }

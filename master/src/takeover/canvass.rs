@@ -16,7 +16,7 @@ use std::sync::{Arc, Mutex};
 
 pub struct Canvass<'a> {
     nodes: &'a Nodes,
-    signer: &'a Signer,
+    pub signer: &'a Signer,
     /// Each node's address, and the stamp of the roster that gave it.
     addresses: BTreeMap<String, (v1::Stamp, String)>,
     highest_epoch: u64,
@@ -82,7 +82,8 @@ impl<'a> Canvass<'a> {
         self.highest_epoch = self.highest_epoch.max(epoch);
     }
 
-    pub async fn round(&mut self) -> Round {
+    /// Fails if the nodes know of a later signing key than this master has.
+    pub async fn round(&mut self) -> dmuss_proto::Result<Round> {
         let (nodes, timing) = (self.nodes, self.nodes.timing);
         nodes.set(
             self.addresses
@@ -93,6 +94,7 @@ impl<'a> Canvass<'a> {
             async |link: Arc<Link>| Ok((head(nodes, &link, timing.call).await?, timing.clock()));
         let (heads, mut failures) = self.ask(nodes.all(), look).await;
 
+        self.signer.check_current(&nodes.identity.verifier)?;
         let epochs = heads.values().map(|(head, _)| {
             (
                 head.epoch(),
@@ -104,7 +106,7 @@ impl<'a> Canvass<'a> {
             self.claim.as_ref().map(|claim| claim.epoch),
             &Vec::from_iter(epochs),
         ) {
-            return Round::Superseded;
+            return Ok(Round::Superseded);
         }
         let mut grown = false;
         for (head, _) in heads.values() {
@@ -115,7 +117,7 @@ impl<'a> Canvass<'a> {
                 .is_some_and(|history| self.add(history));
         }
         if grown {
-            return Round::Again;
+            return Ok(Round::Again);
         }
         let offsets = heads
             .values()
@@ -147,16 +149,16 @@ impl<'a> Canvass<'a> {
                 && head.outranks(&claim)
             {
                 self.is_current = false;
-                return Round::Again;
+                return Ok(Round::Again);
             }
         }
         failures.extend(later);
-        Round::Done(Answers {
+        Ok(Round::Done(Answers {
             claim,
             reports,
             failures,
             correction,
-        })
+        }))
     }
 
     fn claim(&mut self, now_ms: u64) -> Claim {

@@ -16,6 +16,7 @@ use dmuss_daemon::Tasks;
 use dmuss_fetch::Nodes;
 use dmuss_input::Topology;
 use dmuss_proto::format::{claim::Claim, signing::Signer};
+use dmuss_proto::revocation::Revocations;
 use dmuss_proto::{Result, blocking, identity::Identity, timing::Timing, v1};
 use std::fmt::Display;
 use std::sync::Arc;
@@ -23,7 +24,6 @@ use tokio::time::{Instant, sleep};
 
 pub struct Takeover<'a> {
     pub identity: &'a Arc<Identity>,
-    pub signer: &'a Arc<Signer>,
     pub timing: Timing,
     /// Those of the epoch to come.
     pub tasks: &'a Tasks,
@@ -40,6 +40,9 @@ impl Takeover<'_> {
         handover: Handover,
     ) -> Result<Epoch> {
         let (verifier, folder) = (&self.identity.verifier, &self.identity.folder);
+        // A master whose key is known to be outdated must not keep another from the catalog.
+        let signer = Arc::new(Signer::read(&verifier.cluster, folder)?);
+        signer.check_current(verifier)?;
         let catalog = Catalog::open(location, self.tasks).await?;
         let shared = catalog.is_shared();
         if shared {
@@ -55,19 +58,19 @@ impl Takeover<'_> {
         };
         let nodes = Nodes::new(self.identity.clone(), self.timing);
         let remembered = last_known::read(folder, verifier)?;
+        let canvass = Canvass::new(&nodes, &signer, claim);
         let (adopted, answers) = self
             .adopt(
                 own.as_ref(),
                 remembered.as_ref(),
                 stored.refreshed_at(),
-                &nodes,
-                claim,
+                canvass,
                 &handover,
             )
             .await?;
 
         let (roster, history) = (adopted.history.roster.clone(), adopted.history);
-        self.identity.set_revoked(&history.roster.revoked);
+        self.identity.set_revoked(Revocations::of(&history.roster));
         nodes.set(history.roster.addresses());
         let rules = blocking(move || Rules::of(&roster)).await?;
         let state = State::new(history, rules.into(), |listing| {
@@ -89,15 +92,7 @@ impl Takeover<'_> {
         });
         let term = Term::new(answers.claim, self.tasks.clone(), self.timing);
         term.correct_clock(answers.correction);
-        let ledger = Ledger::open(
-            term,
-            self.signer.clone(),
-            lease,
-            folder.clone(),
-            state,
-            receipts,
-        )
-        .await;
+        let ledger = Ledger::open(term, signer, lease, folder.clone(), state, receipts).await;
         let beginning = Beginning {
             silent: answers.failures,
             warnings: warnings.into_iter().collect(),
@@ -112,13 +107,12 @@ impl Takeover<'_> {
         catalog: Option<&History>,
         last_known: Option<&History>,
         refreshed_at: Option<u64>,
-        nodes: &Nodes,
-        claim: &mut Option<Claim>,
+        mut canvass: Canvass<'_>,
         handover: &Handover,
     ) -> Result<(Adopted, Answers)> {
-        let mut canvass = Canvass::new(nodes, self.signer, claim);
+        let signer = canvass.signer;
         for known in last_known.into_iter().chain(catalog) {
-            self.identity.set_revoked(&known.roster.revoked);
+            self.identity.set_revoked(Revocations::of(&known.roster));
             canvass.add(known);
         }
         let first = match catalog {
@@ -133,7 +127,7 @@ impl Takeover<'_> {
         // Nodes that are started with the master get a moment, so that no early write is refused.
         let patient_until = Instant::now() + self.timing.recheck();
         loop {
-            let reason = match canvass.round().await {
+            let reason = match canvass.round().await? {
                 Round::Again => "the master is starting".into(),
                 Round::Superseded => {
                     "another master has taken over, and this one stands by until that one stops"
@@ -152,7 +146,7 @@ impl Takeover<'_> {
                         reports: &handover.added_to(&answers.reports),
                         refreshed_at,
                     };
-                    let adopted = match (evidence.adopt(answers.claim.epoch, self.signer), &first) {
+                    let adopted = match (evidence.adopt(answers.claim.epoch, signer), &first) {
                         (Some(adopted), _) if evidence.has_vanished(&adopted) => {
                             Err(Unfounded::Vanished)
                         }
@@ -160,7 +154,7 @@ impl Takeover<'_> {
                         (None, Some(first)) => evidence.found(
                             first.as_ref().map_err(Clone::clone)?,
                             answers.claim.epoch,
-                            self.signer,
+                            signer,
                         ),
                         (None, None) => Err(Unfounded::TooFewNodes),
                     };

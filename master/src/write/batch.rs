@@ -2,14 +2,14 @@
 
 use crate::ledger::Turn;
 use crate::model::changes::Changes;
-use crate::model::names::Draft;
+use crate::model::names::{Draft, Terms};
 use crate::model::receipts::{Refusal, RequestId};
 use crate::model::rules::Rules;
 use crate::model::state::SecretKey;
 use dmuss_daemon::Call;
 use dmuss_proto::format::{digest, index::Entry};
 use dmuss_proto::v1::Change;
-use dmuss_proto::{Error, Result, identity::Identity};
+use dmuss_proto::{Error, Result, certificate::Role};
 use std::sync::Arc;
 use tokio::sync::OwnedSemaphorePermit;
 
@@ -17,24 +17,16 @@ pub struct Batch {
     pub id: RequestId,
     pub call: Arc<Call>,
     pub changes: Changes,
-    /// The master's, which knows the revoked certificates.
-    identity: Arc<Identity>,
     /// A batch outlives a caller that leaves, so it counts against the caller's quota by itself.
     _permit: Option<OwnedSemaphorePermit>,
 }
 
 impl Batch {
-    pub fn new(
-        identity: Arc<Identity>,
-        call: Arc<Call>,
-        id: &[u8],
-        permit: Option<OwnedSemaphorePermit>,
-    ) -> Result<Self> {
+    pub fn new(call: Arc<Call>, id: &[u8], permit: Option<OwnedSemaphorePermit>) -> Result<Self> {
         Ok(Self {
             id: request_id(&call, id)?,
             call,
             changes: Changes::default(),
-            identity,
             _permit: permit,
         })
     }
@@ -63,8 +55,13 @@ impl Batch {
     }
 
     fn authorize(&self, rules: &Rules) -> Result<()> {
-        self.identity.check_peer(&self.call.peer)?;
+        self.call.check_caller()?;
         self.changes.authorize(self.call.caller(), rules)
+    }
+
+    /// The version that an earlier call with this id was given. Its changes may have been others.
+    pub fn repeats(&self, version: Option<u64>) -> Option<u64> {
+        version.inspect(|_| self.call.about(["a repeat, which changes nothing".into()]))
     }
 
     pub fn being_destroyed<'a>(&self, turn: &'a Turn) -> Option<&'a SecretKey> {
@@ -88,13 +85,16 @@ impl Batch {
             let busy = format!("{user}/{name} is being destroyed; try again");
             return Err(Refusal::Passing(Error::no_master(busy)));
         }
-        let (keep, time) = (
-            rules.target.keep_versions.into(),
-            turn.ledger.term.now().as_nanos() as u64,
-        );
+        let terms = Terms {
+            keep_versions: rules.target.keep_versions.into(),
+            keep_for: rules.target.keep_for,
+            placements: &state.placements,
+            time: turn.ledger.term.now().as_nanos() as u64,
+            hides_names: self.call.caller().role != Role::Admin,
+        };
         let accepted = turn
             .ledger
-            .names(|names| draft.accept(names, &self.changes, keep, time));
+            .names(|names| draft.accept(names, &self.changes, &terms));
         accepted.map_err(Refusal::Lasting)
     }
 }

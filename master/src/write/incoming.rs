@@ -1,7 +1,6 @@
 //! The caller's side of an upload: the list of secrets, and then their bytes.
 
 use super::batch::Batch;
-use crate::fleet::Fleet;
 use crate::ledger::Ledger;
 use crate::place::Source;
 use bytes::{Buf, Bytes};
@@ -66,17 +65,11 @@ impl Incoming {
     pub async fn listing(
         &mut self,
         ledger: &Ledger,
-        fleet: &Fleet,
         call: Arc<Call>,
         permit: Option<OwnedSemaphorePermit>,
     ) -> Result<Batch> {
         let mut message = self.message().await?;
-        let mut batch = Batch::new(
-            fleet.nodes.identity.clone(),
-            call,
-            &message.request_id,
-            permit,
-        )?;
+        let mut batch = Batch::new(call, &message.request_id, permit)?;
         self.open_ended = message.open_ended;
         let misshapen = || {
             Error::bad_input(

@@ -46,7 +46,7 @@ impl Group {
             .iter()
             .find(|(id, _)| *id == batch.id)
             .map(|receipt| receipt.1);
-        if let Some(version) = turn.receipts.version(&batch.id).or(earlier) {
+        if let Some(version) = batch.repeats(turn.receipts.version(&batch.id).or(earlier)) {
             return Ok(version);
         }
         let owners = batch.changes.owners(rules).map_err(Refusal::Lasting)?;

@@ -12,7 +12,7 @@ use crate::model::{
 };
 use crate::place::{Order, Placer, Placing, Slots, Span, Stripes};
 use dmuss_input::limits::{MAX_VALUE_BYTES, UPLOAD_IDLE_TIME};
-use dmuss_proto::format::index::{Entry, slot_bytes};
+use dmuss_proto::format::index::{Entry, payload_bytes, slot_bytes};
 use dmuss_proto::secrecy::Plain;
 use dmuss_proto::v1::{Receipt, Section, UploadResponse, Want};
 use dmuss_proto::{Error, Result};
@@ -32,7 +32,7 @@ pub async fn upload(
     replies: &Replies,
 ) -> Result<Receipt> {
     let Placer { ledger, fleet, .. } = placer;
-    let rules = &ledger.state().rules.clone();
+    let (rules, call) = (&ledger.state().rules.clone(), batch.call.clone());
     // Spares the caller from sending everything only to be refused.
     let early = judge(&mut turn_for(ledger, &batch).await, &batch)?;
     if let Verdict::Done(version) = early {
@@ -76,7 +76,8 @@ pub async fn upload(
         tokio::try_join!(asking, writing)?;
         incoming.expect_end().await
     };
-    ledger.under(rules, payloads).await??;
+    call.unless_revoked(ledger.under(rules, payloads))
+        .await???;
 
     let mut turn = turn_for(ledger, &batch).await;
     let (version, missed) = match judge(&mut turn, &batch)? {
@@ -109,7 +110,7 @@ enum Verdict {
 }
 
 fn judge(turn: &mut Turn, batch: &Batch) -> Result<Verdict> {
-    if let Some(version) = turn.receipts.version(&batch.id) {
+    if let Some(version) = batch.repeats(turn.receipts.version(&batch.id)) {
         return Ok(Verdict::Done(version));
     }
     let accepted = batch.accept(turn, &mut Draft::default());
@@ -149,24 +150,27 @@ async fn stream_one(placing: &mut Placing, user: usize, incoming: &mut Incoming)
     let (shape, rate) = placing.solo(user)?;
     placing.open_stripe(Section::Payload, &shape);
     let (full, mut size) = ((shape.step * rate) as usize, 0);
-    loop {
+    // What is left of the padding, once the value has ended.
+    let mut padding = None;
+    while padding != Some(0) {
         let mut message = Plain::with_capacity(full);
-        let count = incoming.fill(full, &mut message).await?;
-        size += count as u64;
-        if size > MAX_VALUE_BYTES {
-            return Err(too_large());
+        if padding.is_none() {
+            size += incoming.fill(full, &mut message).await? as u64;
+            if size > MAX_VALUE_BYTES {
+                return Err(too_large());
+            }
+            padding = (message.len() < full).then(|| payload_bytes(slot_bytes(size)) - size);
         }
-        if count < full {
-            // Only short values have padding, and a job is far wider than they are.
-            message.pad((slot_bytes(size) - size) as usize, &mut placing.random);
+        if let Some(left) = &mut padding {
+            let count = (*left).min((full - message.len()) as u64);
+            message.pad(count as usize, &mut placing.random);
+            *left -= count;
         }
         if !message.is_empty() {
             placing.pad_and_extend(&shape, rate, message).await?;
         }
-        if count < full {
-            return Ok(size);
-        }
     }
+    Ok(size)
 }
 
 /// The order in which [`Placing::write_payloads`] will read.

@@ -22,12 +22,14 @@ impl Claim {
             cluster: signer.cluster.clone(),
             epoch,
             nonce: crate::secrecy::os_random::<16>().to_vec().into(),
+            key_changes: signer.key_changes().into(),
         };
         let signed = seal(signer, Kind::Claim, &body);
         Self { signed, epoch }
     }
 
     pub fn verify(verifier: &Verifier, signed: &Signed) -> Result<Self> {
+        verifier.learn_from(signed)?;
         let (body, signed): (v1::Claim, _) = open(verifier, Kind::Claim, signed)?;
         check_version(&"a master's claim", body.format, CLAIM_FORMAT)?;
         check_cluster(verifier, &body.cluster)?;

@@ -60,6 +60,14 @@ pub fn slot_bytes(size: u64) -> u64 {
     }
 }
 
+/// The size of a payload whose slots take these bytes. Only its leading bits are kept, as in Padmé
+/// (Nikitin and others, 2019), so that nodes do not see the exact size of a large value. That costs
+/// under 6.25% below 64 KiB, and under 0.8% from there on.
+pub fn payload_bytes(slots: u64) -> u64 {
+    let kept_bits = if slots < 64 * 1024 { 4 } else { 7 };
+    slots.next_multiple_of(1 << slots.checked_ilog2().unwrap_or(0).saturating_sub(kept_bits))
+}
+
 fn page_bytes(entries: &[Entry]) -> usize {
     4 + entries
         .iter()
@@ -282,5 +290,28 @@ mod tests {
             .len()
         };
         assert_eq!(size("a"), size(&"a".repeat(150)));
+    }
+
+    #[test]
+    fn a_payload_keeps_a_few_leading_bits_at_a_small_cost() {
+        let mut size = 4097;
+        while size < 1 << 40 {
+            let (rounded, (bits, cost)) = (
+                payload_bytes(size),
+                if size < 1 << 16 {
+                    (5, 0.0625)
+                } else {
+                    (8, 0.008)
+                },
+            );
+            assert!(
+                rounded >= size && (rounded - size) as f64 <= cost * size as f64,
+                "{size}"
+            );
+            assert!(rounded >> rounded.trailing_zeros() < 1 << bits, "{size}");
+            assert_eq!(payload_bytes(rounded), rounded);
+            size += size / 97;
+        }
+        assert_eq!([0, 256, 320].map(payload_bytes), [0, 256, 320]);
     }
 }

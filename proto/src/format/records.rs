@@ -167,12 +167,14 @@ impl Roster {
             format: ROSTER_FORMAT,
             cluster,
             stamp: Some(stamp),
+            key_changes: signer.key_changes().into(),
             ..body
         };
         Self::new(seal(signer, Kind::Roster, &body), body)
     }
 
     pub fn verify(verifier: &Verifier, signed: &Signed) -> Result<Self> {
+        verifier.learn_from(signed)?;
         let (body, signed): (v1::Roster, _) = open(verifier, Kind::Roster, signed)?;
         check_version(&"a roster", body.format, ROSTER_FORMAT)?;
         check_cluster(verifier, &body.cluster)?;

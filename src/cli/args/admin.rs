@@ -91,6 +91,12 @@ pub enum AdminCommand {
     #[command(after_help = "Example:\n  dmuss refresh")]
     Refresh,
 
+    /// Replace the master's signing key, online, and rewrite everything under the new one (admin)
+    #[command(
+        after_help = "Upgrade every daemon and reader first.\n\nExample:\n  dmuss rotate-key"
+    )]
+    RotateKey,
+
     /// Change users, nodes, access sets, addresses or the policy, online (admin)
     #[command(
         after_help = "Examples:\n  dmuss apply topology.toml --dry-run\n  dmuss apply topology.toml\n  dmuss apply --abort"

@@ -21,17 +21,32 @@ pub enum CertCommand {
         dir: Option<PathBuf>,
     },
 
-    /// Have every daemon refuse a certificate from now on (admin)
+    /// List each identity's certificates, with serial, expiry, last use and state (admin)
+    #[command(after_help = "Examples:\n  dmuss cert ls\n  dmuss cert ls --json")]
+    Ls {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+
+    /// Have every daemon refuse an identity's certificates so far, or one certificate (admin)
     #[command(group = ArgGroup::new("which").required(true))]
     #[command(
-        after_help = "Examples:\n  dmuss cert revoke cluster/users/alice\n  dmuss cert revoke --serial 5c1e04aa"
+        after_help = "Examples:\n  dmuss cert revoke cluster/users/alice\n  dmuss cert revoke --name writer/ci\n  \
+        dmuss cert revoke intermediate.pem\n  dmuss cert revoke --serial 5c1e04aa --issuer intermediate.pem"
     )]
     Revoke {
-        /// The certificate's file, or its identity folder
+        /// An identity folder, for all certificates issued to it until now; or one certificate's file
         #[arg(group = "which")]
         certificate: Option<PathBuf>,
-        /// The certificate's serial number, in hex
+        /// An identity, such as user/alice or master, for all certificates issued to it until now
+        #[arg(long, group = "which", value_name = "ROLE/NAME")]
+        name: Option<String>,
+        /// One certificate's serial number, in hex
         #[arg(long, group = "which", value_name = "HEX")]
         serial: Option<String>,
+        /// The certificate of the CA that issued that serial [default: every CA]
+        #[arg(long, conflicts_with_all = ["certificate", "name"], value_name = "FILE")]
+        issuer: Option<PathBuf>,
     },
 }

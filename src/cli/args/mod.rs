@@ -130,7 +130,7 @@ pub enum Command {
     #[command(flatten)]
     User(UserCommand),
 
-    /// Renew and revoke certificates
+    /// List, renew and revoke certificates
     #[command(subcommand)]
     Cert(CertCommand),
 

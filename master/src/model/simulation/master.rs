@@ -9,7 +9,7 @@ use super::super::history::{Report, Reports};
 use super::super::retired::Retired;
 use super::super::selection::{self, Omit};
 use super::super::state::{State, Step};
-use super::super::{choice, compaction, names::Names, placed::Placed, sample};
+use super::super::{choice, compaction, names::Names, placed::Placed, sample, stand_ins};
 use super::world::{Master, Node, Promise, World};
 use dmuss_proto::format::signing::Signer;
 use dmuss_proto::v1::{ShareFile, ShareState};
@@ -154,7 +154,6 @@ impl World {
             }
             if let Some(old) = &node.disk.history {
                 master.retired.note_replaced(&old.commit, &state.commit);
-                health.note_older_folder(&name, old, heard);
             }
         }
         self.tell(at);
@@ -185,7 +184,7 @@ impl World {
             self.erased += u64::from(disk.shares.remove(id));
         }
         master.health.note_stock(&name, tick, found.stock);
-        master.health.judge_folders(&state);
+        stand_ins::review(&mut master.health, &state);
     }
 
     fn tell(&mut self, at: usize) {
@@ -205,7 +204,7 @@ impl World {
 
     fn repair(&mut self) {
         let master = self.master.as_mut().unwrap();
-        if let Some(step) = master.health.judge_folders(&master.state) {
+        if let Some(step) = stand_ins::review(&mut master.health, &master.state) {
             self.commit(step, None, Crash::Never);
         }
         let master = self.master.as_mut().unwrap();
