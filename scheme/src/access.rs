@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 
 use crate::limits::MAX_COLUMNS;
+use crate::sites::Sites;
 
 /// The nodes, the users, and each user's access set. Both are numbered in the order given.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -13,6 +14,9 @@ pub struct Access {
     reach: Vec<Vec<usize>>,
     /// For each node, the users whose reach includes it.
     watchers: Vec<Vec<usize>>,
+    /// The nodes that may hold no parity of users who do not read them.
+    closed: Vec<usize>,
+    pub(crate) sites: Sites,
 }
 
 impl Access {
@@ -49,6 +53,8 @@ impl Access {
             reach: sets.clone(),
             sets,
             watchers,
+            closed: Vec::new(),
+            sites: Sites::default(),
         })
     }
 
@@ -88,6 +94,14 @@ impl Access {
         access
     }
 
+    /// The same, but only nodes that it `keeps` may hold parity of users who do not read them.
+    #[doc(hidden)]
+    pub fn borrowing_only(mut self, keeps: impl Fn(&str) -> bool) -> Self {
+        let nodes = 0..self.nodes.len();
+        self.closed = nodes.filter(|&node| !keeps(&self.nodes[node])).collect();
+        self
+    }
+
     /// The names of the nodes.
     pub fn nodes(&self) -> &[String] {
         &self.nodes
@@ -111,6 +125,41 @@ impl Access {
         self.watchers.get(node).map_or(&[], Vec::as_slice)
     }
 
+    /// The nodes outside its set that may hold parity for `user`, those to ask first first.
+    pub(crate) fn lenders(&self, user: usize) -> Vec<usize> {
+        let mut nodes: Vec<usize> = (0..self.nodes.len()).collect();
+        nodes.retain(|node| {
+            self.sets[user].binary_search(node).is_err() && self.closed.binary_search(node).is_err()
+        });
+        // A node that nobody reads may be on its way out of the cluster.
+        nodes.sort_by_cached_key(|&node| {
+            let mut watchers = self.watchers(node).iter();
+            let is_read = watchers.any(|&reader| self.sets[reader].contains(&node));
+            (!is_read, self.watchers(node).len())
+        });
+        nodes
+    }
+
+    /// A copy in which `user` reads and sees just `set`.
+    pub(crate) fn with_set(&self, user: usize, mut set: Vec<usize>) -> Self {
+        let mut access = self.clone();
+        set.sort_unstable();
+        access.reach[user] = set.clone();
+        access.sets[user] = set;
+        access.watchers = watchers(&access.reach, access.nodes.len());
+        access
+    }
+
+    /// Adds a node that nobody reads yet, and returns its number.
+    pub(crate) fn add_node(&mut self, name: String, site: Option<usize>) -> usize {
+        let node = self.nodes.len();
+        self.nodes.push(name);
+        self.watchers.push(Vec::new());
+        site.into_iter()
+            .for_each(|site| self.extend_site(site, node));
+        node
+    }
+
     /// A stored code may mention a user that this topology lacks, so this never panics.
     pub(crate) fn user_name(&self, user: usize) -> String {
         self.users
@@ -132,7 +181,11 @@ fn first_repeat(names: &[String]) -> Option<String> {
     names.iter().find(|&name| !seen.insert(name)).cloned()
 }
 
-fn sort_nodes(user: &str, set: &mut [usize], node_count: usize) -> Result<(), AccessError> {
+pub(crate) fn sort_nodes(
+    user: &str,
+    set: &mut [usize],
+    node_count: usize,
+) -> Result<(), AccessError> {
     set.sort_unstable();
     match set.last() {
         Some(&node) if node >= node_count => Err(AccessError::UnknownNode {
@@ -179,4 +232,8 @@ pub enum AccessError {
     ReachCount { given: usize, user_count: usize },
     #[error("{user}'s reach must include its access set, but lacks {node}")]
     ReachTooSmall { user: String, node: String },
+    #[error("two sites are named {name}; rename one")]
+    DuplicateSite { name: String },
+    #[error("the sites list {node} twice; a node is in one site")]
+    NodeInTwoSites { node: String },
 }

@@ -4,8 +4,9 @@ use std::ops::ControlFlow;
 
 use crate::flow::Flow;
 use crate::limits::MAX_JOINT_NODES;
-use crate::observer::{TooManyCoalitions, count_coalitions, distinct_views};
-use crate::subsets::for_each_choice;
+use crate::observer::{
+    TooManyCoalitions, count_coalitions, count_site_coalitions, distinct_views, for_each_observer,
+};
 use crate::{Access, Observer, Policy, Privacy};
 
 /// One face of the capacity region: the rates of `users` sum to at most `limit`.
@@ -55,6 +56,7 @@ impl Region {
             .unwrap_or(0);
         let stripe_nodes = access.nodes().len().min(MAX_JOINT_NODES).max(largest_set);
         count_coalitions(&policy, users.len(), stripe_nodes)?;
+        count_site_coalitions(&access, &policy)?;
         if policy.privacy == Privacy::Perfect {
             // The bound tries every coalition of nodes, not only those within one stripe.
             count_coalitions(&policy, 0, access.nodes().len())?;
@@ -115,21 +117,10 @@ impl Region {
         }
         let mut search = Search::new(&self.access, sizes, best.clone());
         if self.policy.privacy == Privacy::Perfect {
-            let mut visit = |observer| {
+            let _ = for_each_observer::<()>(&self.access, &self.policy, |observer| {
                 search.tighten(observer);
-                ControlFlow::<()>::Continue(())
-            };
-            for size in 1..=self.policy.colluding_users.min(sizes.len()) {
-                let _ = for_each_choice(sizes.len(), size, |users| {
-                    visit(Observer::Users(users.to_vec()))
-                });
-            }
-            if self.policy.colluding_nodes > 0 {
-                let (node_count, size) = (self.access.nodes().len(), self.policy.colluding_nodes);
-                let _ = for_each_choice(node_count, size, |nodes| {
-                    visit(Observer::Nodes(nodes.to_vec()))
-                });
-            }
+                ControlFlow::Continue(())
+            });
         }
         Some(search.best)
     }

@@ -9,19 +9,41 @@ use rand::{RngExt, SeedableRng};
 
 use crate::field::{Field, Gf256};
 use crate::matrix::Matrix;
+use crate::outage::Outage;
 use crate::{Access, CheckedCode, Code, Part, Policy, Violation};
 
 /// What is chosen about a stripe before its coefficients are.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Shape {
-    pub columns_per_node: usize,
-    /// The nodes that it occupies, in increasing order. Each user has columns on those it reads.
-    pub nodes: Vec<usize>,
+    /// The node of each column, in increasing order. Each user has the columns that it reads.
+    pub columns: Vec<usize>,
     /// The users, in increasing order, with their positive rates.
     pub rates: Vec<(usize, usize)>,
+    /// Empty for the paper's construction. Otherwise the one user's message is a sum of pieces,
+    /// and this says of which piece each column is a copy.
+    pub pieces: Vec<usize>,
 }
 
 impl Shape {
+    pub fn new(columns: Vec<usize>, rates: Vec<(usize, usize)>) -> Self {
+        Self {
+            columns,
+            rates,
+            pieces: Vec::new(),
+        }
+    }
+
+    /// Each node that it occupies, with its number of columns.
+    pub fn loads(&self) -> impl Iterator<Item = (usize, usize)> {
+        let runs = self.columns.chunk_by(|a, b| a == b);
+        runs.map(|run| (run[0], run.len()))
+    }
+
+    /// The most columns on one node.
+    pub fn depth(&self) -> usize {
+        self.loads().map(|load| load.1).max().unwrap_or(1)
+    }
+
     /// Draws codes of this shape until one passes the check, at most `attempts` times.
     ///
     /// The coefficients are public, so a fixed seed costs no privacy and makes plans repeatable.
@@ -41,27 +63,25 @@ impl Shape {
     }
 
     fn draw(&self, access: &Access, policy: &Policy, rng: &mut Xoshiro256PlusPlus) -> Code {
-        let per_node = self.columns_per_node;
-        let columns: Vec<usize> = self
-            .nodes
-            .iter()
-            .flat_map(|&node| std::iter::repeat_n(node, per_node))
+        if !self.pieces.is_empty() {
+            return self.sum_of_pieces(access);
+        }
+        let columns = &self.columns;
+        let supports: Vec<(Vec<usize>, Vec<usize>)> = (self.rates.iter())
+            .map(|&(user, _)| {
+                self.read_by(access, user)
+                    .map(|at| (at, columns[at]))
+                    .unzip()
+            })
             .collect();
-        let own_rows = policy.down_nodes * per_node;
-        let read = |node: &usize| {
-            self.rates
-                .iter()
-                .any(|&(user, _)| access.set(user).contains(node))
-        };
-        let unread_count = self.nodes.iter().filter(|node| !read(node)).count();
-        let wide_rows = wide_parity(policy, unread_count) * per_node;
+        let wide_rows = (supports.iter())
+            .map(|(_, nodes)| wide_parity(access, policy, columns, nodes))
+            .fold(0, usize::max);
 
         let mut parts = Vec::with_capacity(self.rates.len());
         let mut wide = None;
-        for &(user, rate) in &self.rates {
-            let own: Vec<usize> = (0..columns.len())
-                .filter(|&column| access.set(user).binary_search(&columns[column]).is_ok())
-                .collect();
+        for (&(user, rate), (own, nodes)) in self.rates.iter().zip(supports) {
+            let own_rows = Outage::down(access, policy).most_columns(&nodes);
             let (gamma, alpha) = draw_points(own.len(), rng);
             let coefficients = coefficient_rows::<Gf256>(&gamma, &alpha);
             let top = coefficients.row(own.len() - 1);
@@ -78,16 +98,61 @@ impl Shape {
             let (gamma, alpha) = draw_points(columns.len(), rng);
             power_rows(&alpha, &gamma, wide_rows)
         });
-        Code::new(columns, parts, wide).expect("the planner keeps shapes within the limits")
+        Code::new(columns.clone(), parts, wide).expect("the planner keeps shapes within the limits")
+    }
+
+    /// The message row adds the first copy that the user reads of each piece, and a parity row
+    /// ties each further copy to that one.
+    fn sum_of_pieces(&self, access: &Access) -> Code {
+        let user = self.rates[0].0;
+        let own: Vec<usize> = self.read_by(access, user).collect();
+        let first = |column: usize| {
+            let copy = own
+                .iter()
+                .find(|&&at| self.pieces[at] == self.pieces[column]);
+            *copy.expect("the user reads a copy of every piece")
+        };
+        let (mut parity, mut wide) = (Vec::new(), Vec::new());
+        let all = 0..self.columns.len();
+        for column in all.clone().filter(|&column| first(column) != column) {
+            let entry = |at: usize| u8::from(at == column || at == first(column));
+            match own.contains(&column) {
+                true => parity.extend(own.iter().map(|&at| entry(at))),
+                false => wide.extend(all.clone().map(entry)),
+            }
+        }
+        let decode = own.iter().map(|&at| u8::from(first(at) == at)).collect();
+        let parts = vec![Part::new(user, own, decode, parity)];
+        Code::new(self.columns.clone(), parts, wide).expect("the pieces are within the limits")
+    }
+
+    /// The positions of the columns that `user` reads.
+    fn read_by(&self, access: &Access, user: usize) -> impl Iterator<Item = usize> {
+        let is_read = move |&at: &usize| access.set(user).binary_search(&self.columns[at]).is_ok();
+        (0..self.columns.len()).filter(is_read)
     }
 }
 
-/// The stripe-wide parity rows for each column per node.
+/// The rows over all `columns` that a user with the columns `own` needs beside its own parity.
 ///
-/// The users' own parity already restores `down_nodes` of the lost nodes, unless they are all among
-/// the `unread_count` nodes that no user of the stripe reads.
-pub(crate) fn wide_parity(policy: &Policy, unread_count: usize) -> usize {
-    unread_count.clamp(policy.lost_nodes - policy.down_nodes, policy.lost_nodes)
+/// If a loss takes more of the other columns than these rows restore, it leaves so many of the
+/// user's that its own parity is enough.
+pub(crate) fn wide_parity(
+    access: &Access,
+    policy: &Policy,
+    columns: &[usize],
+    own: &[usize],
+) -> usize {
+    if policy.lost_nodes == policy.down_nodes {
+        return 0;
+    }
+    let own_rows = Outage::down(access, policy).most_columns(own);
+    let mut lost = Outage::lost(access, policy);
+    lost.sites = 0;
+    match lost.most_columns(own) > own_rows {
+        true => lost.most_columns(columns) - own_rows,
+        false => 0,
+    }
 }
 
 /// Distinct non-zero evaluation points, and non-zero multipliers.

@@ -40,8 +40,10 @@ pub mod kernel;
 pub mod limits;
 mod matrix;
 mod observer;
+mod outage;
 mod planner;
 mod policy;
+mod sites;
 mod solver;
 mod subsets;
 #[cfg(test)]

@@ -15,6 +15,9 @@ pub enum Observer {
     Users(Vec<usize>),
     /// These nodes together.
     Nodes(Vec<usize>),
+    /// These sites together, with all their nodes. They are numbered as in [`Access::sites`], and
+    /// those of [`Access::with_observing_sites`] after them.
+    Sites(Vec<usize>),
 }
 
 impl Observer {
@@ -29,6 +32,10 @@ impl Observer {
                 "node",
                 nodes.iter().map(|&node| access.node_name(node)).collect(),
             ),
+            Self::Sites(sites) => (
+                "site",
+                sites.iter().map(|&site| access.site_name(site)).collect(),
+            ),
         };
         format!(
             "{kind}{} {}",
@@ -41,7 +48,7 @@ impl Observer {
     pub(crate) fn users(&self) -> &[usize] {
         match self {
             Self::Users(users) => users,
-            Self::Nodes(_) => &[],
+            Self::Nodes(_) | Self::Sites(_) => &[],
         }
     }
 
@@ -54,10 +61,42 @@ impl Observer {
                 .copied()
                 .collect(),
             Self::Nodes(nodes) => nodes.clone(),
+            Self::Sites(sites) => sites
+                .iter()
+                .flat_map(|&site| access.site_nodes(site))
+                .copied()
+                .collect(),
         };
         nodes.sort_unstable();
         nodes.dedup();
         nodes
+    }
+}
+
+/// Visits every observer that `policy` names: users, then sites, then nodes.
+pub(crate) fn for_each_observer<B>(
+    access: &Access,
+    policy: &Policy,
+    mut visit: impl FnMut(Observer) -> ControlFlow<B>,
+) -> ControlFlow<B> {
+    let (user_count, node_count) = (access.users().len(), access.nodes().len());
+    for size in 1..=policy.colluding_users.min(user_count) {
+        for_each_choice(user_count, size, |users| {
+            visit(Observer::Users(users.to_vec()))
+        })?;
+    }
+    for (sites, size) in access.colluding_sites(policy) {
+        for_each_choice(sites.len(), size, |choice| {
+            visit(Observer::Sites(
+                choice.iter().map(|i| sites.start + i).collect(),
+            ))
+        })?;
+    }
+    match policy.colluding_nodes.min(node_count) {
+        0 => ControlFlow::Continue(()),
+        size => for_each_choice(node_count, size, |nodes| {
+            visit(Observer::Nodes(nodes.to_vec()))
+        }),
     }
 }
 
@@ -121,13 +160,31 @@ pub(crate) fn count_coalitions(
     }
 }
 
+/// Refuses a policy that names too many coalitions of sites.
+pub(crate) fn count_site_coalitions(
+    access: &Access,
+    policy: &Policy,
+) -> Result<(), TooManyCoalitions> {
+    for (sites, size) in access.colluding_sites(policy) {
+        if let Some(first) = (2..=size).find(|&size| choices(sites.len(), size) > MAX_COALITIONS) {
+            return Err(TooManyCoalitions {
+                key: "colluding_sites",
+                size,
+                among: format!("{} sites", sites.len()),
+                largest: first - 1,
+            });
+        }
+    }
+    Ok(())
+}
+
 /// Every observer's view of `nodes`.
 pub(crate) fn all_views(
     access: &Access,
     policy: &Policy,
     nodes: &[usize],
 ) -> Result<Vec<View>, TooManyCoalitions> {
-    coalitions(policy, &sightings(access, nodes), nodes)
+    coalitions(access, policy, &sightings(access, nodes), nodes)
 }
 
 /// The views that matter to a stripe on `nodes` that holds data of `owners`.
@@ -143,7 +200,7 @@ pub(crate) fn distinct_views(
     let mut seen = HashSet::new();
     let mut users = sightings(access, nodes);
     users.retain(|(user, visible)| owners.contains(user) || seen.insert(*visible));
-    let mut views = coalitions(policy, &users, nodes)?;
+    let mut views = coalitions(access, policy, &users, nodes)?;
     seen.clear();
     views.retain(|view| {
         match view
@@ -180,11 +237,13 @@ fn sightings(access: &Access, nodes: &[usize]) -> Vec<(usize, Mask)> {
 }
 
 fn coalitions(
+    access: &Access,
     policy: &Policy,
     users: &[(usize, Mask)],
     nodes: &[usize],
 ) -> Result<Vec<View>, TooManyCoalitions> {
     count_coalitions(policy, users.len(), nodes.len())?;
+    count_site_coalitions(access, policy)?;
     let mut views = Vec::new();
     // A smaller coalition sees less but must be kept from more users, so every size counts.
     for size in 1..=policy.colluding_users.min(users.len()) {
@@ -194,6 +253,24 @@ fn coalitions(
                 visible: choice
                     .iter()
                     .fold(Mask::default(), |all, &i| all | users[i].1),
+            });
+            ControlFlow::Continue(())
+        });
+    }
+    for (sites, size) in access.colluding_sites(policy) {
+        let sight = |site| {
+            let inside = |&position: &usize| {
+                (access.site_nodes(site).binary_search(&nodes[position])).is_ok()
+            };
+            (site, (0..nodes.len()).filter(inside).collect::<Mask>())
+        };
+        let sites: Vec<_> = sites.map(sight).filter(|site| site.1.len() > 0).collect();
+        let _ = for_each_choice::<()>(sites.len(), size.min(sites.len()).max(1), |choice| {
+            views.push(View {
+                observer: Observer::Sites(choice.iter().map(|&i| sites[i].0).collect()),
+                visible: choice
+                    .iter()
+                    .fold(Mask::default(), |all, &i| all | sites[i].1),
             });
             ControlFlow::Continue(())
         });

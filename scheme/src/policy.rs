@@ -36,6 +36,12 @@ pub struct Policy {
     pub down_nodes: usize,
     /// The master rebuilds this many destroyed nodes. Never below `down_nodes`.
     pub lost_nodes: usize,
+    /// Any this many [sites](crate::Access::with_sites) are one observer, of all users.
+    /// [`Policy::default`] is for a topology without sites, and has 0.
+    pub colluding_sites: usize,
+    /// In place of `down_nodes` or `lost_nodes` nodes, this many whole sites may be down or lost.
+    /// [`Policy::default`] has 0.
+    pub down_sites: usize,
 }
 
 impl Default for Policy {
@@ -46,6 +52,8 @@ impl Default for Policy {
             colluding_nodes: 1,
             down_nodes: 1,
             lost_nodes: 1,
+            colluding_sites: 0,
+            down_sites: 0,
         }
     }
 }

@@ -1,12 +1,27 @@
 //! Sets of the nodes of one stripe, and choices of a few things among many.
 
-use std::ops::{BitOr, ControlFlow};
+use std::ops::{BitAnd, BitOr, ControlFlow};
 
 /// A set of positions below 256, which is enough for the nodes of any stripe.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct Mask([u64; 4]);
 
 impl Mask {
+    pub fn from_bits(bits: u64) -> Self {
+        Self([bits, 0, 0, 0])
+    }
+
+    pub fn without(mut self, position: usize) -> Self {
+        self.0[position / 64] &= !(1 << (position % 64));
+        self
+    }
+
+    /// The positions, in increasing order.
+    pub fn iter(self) -> impl Iterator<Item = usize> {
+        let words = self.0.into_iter().enumerate();
+        words.flat_map(|(index, word)| members(word.into()).map(move |bit| 64 * index + bit))
+    }
+
     pub fn insert(&mut self, position: usize) {
         self.0[position / 64] |= 1 << (position % 64);
     }
@@ -40,6 +55,22 @@ impl BitOr for Mask {
     fn bitor(self, other: Self) -> Self {
         Self(std::array::from_fn(|i| self.0[i] | other.0[i]))
     }
+}
+
+impl BitAnd for Mask {
+    type Output = Self;
+    fn bitand(self, other: Self) -> Self {
+        Self(std::array::from_fn(|i| self.0[i] & other.0[i]))
+    }
+}
+
+/// The positions of the ones in `set`.
+pub(crate) fn members(mut set: u128) -> impl Iterator<Item = usize> {
+    std::iter::from_fn(move || {
+        let position = (set != 0).then(|| set.trailing_zeros() as usize)?;
+        set &= set - 1;
+        Some(position)
+    })
 }
 
 /// Visits every choice of `size` positions below `count`, each in increasing order.

@@ -16,6 +16,13 @@ enum Host {
 }
 
 impl Endpoint {
+    pub fn host(&self) -> String {
+        match &self.host {
+            Host::Ip(ip) => ip.to_string(),
+            Host::Name(name) => name.clone(),
+        }
+    }
+
     pub fn is_loopback(&self) -> bool {
         matches!(self.host, Host::Ip(ip) if ip.is_loopback())
     }

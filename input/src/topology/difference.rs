@@ -62,6 +62,7 @@ pub fn difference(old: &Topology, new: &Topology) -> Vec<Difference> {
     }
     list.table("user", &old.users, &new.users, "with the nodes");
     list.table("writer", &old.writers, &new.writers, "for");
+    list.sites(old, new);
     list.nodes(&old.nodes, &new.nodes);
     if old.masters != new.masters {
         let (old, new) = (old.masters.join(", "), new.masters.join(", "));
@@ -145,6 +146,8 @@ impl List {
         self.count("colluding_nodes", old.colluding_nodes, new.colluding_nodes);
         self.count("down_nodes", old.down_nodes, new.down_nodes);
         self.count("lost_nodes", old.lost_nodes, new.lost_nodes);
+        self.count("colluding_sites", old.colluding_sites, new.colluding_sites);
+        self.count("down_sites", old.down_sites, new.down_sites);
     }
 
     fn refresh(&mut self, old: Option<Duration>, new: Option<Duration>) {
@@ -194,6 +197,36 @@ impl List {
             }
             if !lost.is_empty() {
                 self.add(format!("take {lost} from {kind} {name}"));
+            }
+        }
+    }
+
+    /// Nodes that part company may no longer fail, or be broken into, together.
+    fn sites(&mut self, old: &Topology, new: &Topology) {
+        self.table("site", &old.sites, &new.sites, "with the nodes");
+        if old.policy.colluding_sites + old.policy.down_sites == 0 {
+            return;
+        }
+        let site_of: HashMap<&String, &str> = (new.sites.iter())
+            .flat_map(|(site, nodes)| nodes.iter().map(move |node| (node, site.as_str())))
+            .collect();
+        for (site, nodes) in &old.sites {
+            let mut heirs: Vec<&str> = nodes
+                .iter()
+                .filter_map(|node| site_of.get(node))
+                .copied()
+                .collect();
+            heirs.sort_unstable();
+            heirs.dedup();
+            if heirs.len() > 1 {
+                let text = format!(
+                    "weaken site {site} by splitting it over {}",
+                    heirs.join(", ")
+                );
+                self.0.push(Difference {
+                    text,
+                    weakens: true,
+                });
             }
         }
     }

@@ -5,6 +5,7 @@ pub(crate) mod difference;
 mod document;
 mod parse;
 mod people;
+mod sites;
 
 use std::collections::{HashMap, HashSet};
 use std::fmt;
@@ -43,6 +44,8 @@ pub struct Topology {
     pub masters: Vec<String>,
     /// Each node's name and address.
     pub nodes: Vec<(String, String)>,
+    /// Each site's name and nodes. Every node is in exactly one, unless there are none.
+    pub sites: Vec<(String, Vec<String>)>,
     /// Each user's name and access set.
     pub users: Vec<(String, Vec<String>)>,
     /// Each writer's name and what it may write: all secrets of a `USER`, or those under `USER/PREFIX`.
@@ -111,7 +114,7 @@ impl Topology {
         Ok(())
     }
 
-    /// The access sets for the planner, with nodes and users numbered in this topology's order.
+    /// The access sets and sites for the planner, with nodes, users and sites numbered in this topology's order.
     ///
     /// # Errors
     /// Only if the fields were changed after parsing, to something that parsing refuses.
@@ -119,16 +122,27 @@ impl Topology {
         let refuse = |cause: String| Error::bad(cause).within(&self.source.origin);
         let nodes: Vec<String> = self.nodes.iter().map(|(name, _)| name.clone()).collect();
         let numbers: HashMap<&String, usize> = nodes.iter().zip(0..).collect();
-        let mut users = Vec::new();
-        for (user, set) in &self.users {
-            let number = |node| {
-                let unknown =
-                    || format!("user {user} lists {node}, which is not in [nodes]; add it");
-                numbers.get(node).copied().ok_or_else(|| refuse(unknown()))
+        let numbered = |kind: &str, table: &[(String, Vec<String>)]| -> Result<Vec<_>> {
+            let entry = |(name, members): &(String, Vec<String>)| {
+                let number = |node| {
+                    let unknown =
+                        || format!("{kind} {name} lists {node}, which is not in [nodes]; add it");
+                    numbers.get(node).copied().ok_or_else(|| refuse(unknown()))
+                };
+                Ok((
+                    name.clone(),
+                    members.iter().map(number).collect::<Result<_>>()?,
+                ))
             };
-            users.push((user.clone(), set.iter().map(number).collect::<Result<_>>()?));
-        }
-        Access::new(nodes, users).map_err(|error| refuse(error.to_string()))
+            table.iter().map(entry).collect()
+        };
+        let (users, sites) = (
+            numbered("user", &self.users)?,
+            numbered("site", &self.sites)?,
+        );
+        Access::new(nodes, users)
+            .and_then(|access| access.with_sites(sites))
+            .map_err(|error| refuse(error.to_string()))
     }
 
     /// The admins that have an identity folder: those listed, or else the one called `admin`.
@@ -150,6 +164,7 @@ impl Topology {
                 format!("{place}: {node} is in no access set, so it will store no secrets")
             })
             .collect();
+        warnings.extend(sites::shared_hosts(self));
         let daemons = self.masters.iter();
         let daemons = daemons.chain(self.nodes.iter().map(|(_, address)| address));
         let endpoints = daemons.filter_map(|address| address::parse(address).ok());
@@ -180,6 +195,11 @@ impl Topology {
             format!("down_nodes = {}", policy.down_nodes),
             format!("lost_nodes = {}", policy.lost_nodes),
         ]);
+        // A release that knows no sites must still read a topology without them.
+        if !self.sites.is_empty() {
+            lines.push(format!("colluding_sites = {}", policy.colluding_sites));
+            lines.push(format!("down_sites = {}", policy.down_sites));
+        }
         let periods = [
             ("keep_for", self.keep_for),
             ("refresh_every", self.refresh_every),
@@ -200,7 +220,11 @@ impl Topology {
         for (name, address) in &self.nodes {
             lines.push(format!("{} = {}", key(name), string(address)));
         }
-        for (table, entries) in [("users", &self.users), ("writers", &self.writers)] {
+        for (table, entries) in [
+            ("sites", &self.sites),
+            ("users", &self.users),
+            ("writers", &self.writers),
+        ] {
             if !entries.is_empty() {
                 lines.push(format!("\n[{table}]"));
             }

@@ -6,7 +6,9 @@ use std::time::Duration;
 use dmuss_scheme::{Policy, Privacy};
 
 use super::document::{Document, Entry};
-use super::{DEFAULT_KEEP_VERSIONS, FORMAT, Source, Topology, master_label, node_label, people};
+use super::{
+    DEFAULT_KEEP_VERSIONS, FORMAT, Source, Topology, master_label, node_label, people, sites,
+};
 use crate::error::quoted;
 use crate::limits::{MAX_ACCESS_SET_NODES, MAX_KEEP_VERSIONS, MAX_MASTERS, MAX_NODES, MAX_USERS};
 use crate::suggest::advice;
@@ -21,7 +23,8 @@ struct Section {
 const TOP: Section = Section {
     place: "at the top of the file",
     keys: &[
-        "format", "cluster", "admins", "policy", "store", "master", "nodes", "users", "writers",
+        "format", "cluster", "admins", "policy", "store", "master", "nodes", "sites", "users",
+        "writers",
     ],
 };
 const POLICY: Section = Section {
@@ -32,6 +35,8 @@ const POLICY: Section = Section {
         "colluding_nodes",
         "down_nodes",
         "lost_nodes",
+        "colluding_sites",
+        "down_sites",
     ],
 };
 const STORE: Section = Section {
@@ -44,7 +49,7 @@ const MASTER: Section = Section {
 };
 
 /// Settings that came after the first release, in whose files they were valid names.
-const LATER_KEYS: &[&str] = &["keep_for"];
+const LATER_KEYS: &[&str] = &["keep_for", "colluding_sites", "down_sites"];
 
 pub(super) fn topology(text: &str, origin: &str) -> Result<Topology> {
     // Text copied from a web page has non-breaking spaces, and no value here can mean one.
@@ -63,7 +68,7 @@ pub(super) fn topology(text: &str, origin: &str) -> Result<Topology> {
     };
 
     let cluster = find(&top, "cluster").map(cluster).transpose()?;
-    let policy = policy(&table("policy")?)?;
+    let policy = policy(&table("policy")?, find(&top, "sites").is_some())?;
     let store = table("store")?;
     STORE.check(&store)?;
     let keep_versions =
@@ -89,6 +94,8 @@ pub(super) fn topology(text: &str, origin: &str) -> Result<Topology> {
         lines.insert(node_label(entry.key), entry.line());
         nodes.push((entry.key.to_owned(), entry.text()?.to_owned()));
     }
+    let sites = find(&top, "sites").map(|table| sites::table(table, &node_entries));
+    let sites = sites.transpose()?.unwrap_or_default();
     let user_entries = required("users", "alice = [\"n1\", \"n2\", \"n3\"]")?;
     let users = access_sets(&user_entries, &node_entries)?;
     let writer_entries = table("writers")?;
@@ -101,6 +108,7 @@ pub(super) fn topology(text: &str, origin: &str) -> Result<Topology> {
         policy,
         masters,
         nodes,
+        sites,
         users,
         writers,
         admins: admins.unwrap_or_default(),
@@ -129,7 +137,7 @@ impl Section {
     }
 }
 
-fn find<'a>(entries: &[Entry<'a>], key: &str) -> Option<Entry<'a>> {
+pub(super) fn find<'a>(entries: &[Entry<'a>], key: &str) -> Option<Entry<'a>> {
     entries.iter().find(|entry| entry.key == key).copied()
 }
 
@@ -149,7 +157,7 @@ fn cluster(entry: Entry) -> Result<String> {
     Ok(name.to_owned())
 }
 
-fn policy(entries: &[Entry]) -> Result<Policy> {
+fn policy(entries: &[Entry], has_sites: bool) -> Result<Policy> {
     POLICY.check(entries)?;
     let count = |key, min, max, default| {
         find(entries, key).map_or(Ok(default), |entry| entry.number(min, max))
@@ -162,6 +170,7 @@ fn policy(entries: &[Entry]) -> Result<Policy> {
     policy.colluding_nodes = count("colluding_nodes", 0, MAX_NODES, policy.colluding_nodes)?;
     policy.down_nodes = count("down_nodes", 0, MAX_NODES, policy.down_nodes)?;
     policy.lost_nodes = count("lost_nodes", 0, MAX_NODES, policy.down_nodes)?;
+    sites::policy(entries, has_sites, &mut policy)?;
     match find(entries, "lost_nodes") {
         Some(entry) if policy.lost_nodes < policy.down_nodes => Err(entry.error(format!(
             "lost_nodes = {} is below down_nodes = {}; raise lost_nodes or lower down_nodes",
@@ -212,7 +221,7 @@ fn master_entries<'a>(entries: &[Entry<'a>]) -> Result<Vec<Entry<'a>>> {
     Ok(masters)
 }
 
-fn check_names(kind: &str, entries: &[Entry], max_count: usize) -> Result<()> {
+pub(super) fn check_names(kind: &str, entries: &[Entry], max_count: usize) -> Result<()> {
     if let Some(entry) = entries.get(max_count) {
         return Err(entry.error(format!(
             "more than {max_count} {kind}s, which is the limit; split the cluster"
@@ -224,7 +233,7 @@ fn check_names(kind: &str, entries: &[Entry], max_count: usize) -> Result<()> {
         check_identifier(kind, name).map_err(|error| entry.locate(error))?;
         // A setting appended to the file lands in the last table, where it would have no effect.
         if let Some(section) = [POLICY, STORE].iter().find(|s| s.keys.contains(&name))
-            && !LATER_KEYS.contains(&name)
+            && (!LATER_KEYS.contains(&name) || kind != "node" && entry.list().is_err())
         {
             let place = section.place;
             return Err(entry.error(format!("{name} is no {kind}; it belongs {place}")));

@@ -6,6 +6,7 @@ mod export;
 mod json;
 mod names;
 mod output;
+mod sites;
 mod support;
 mod text;
 mod topology;

@@ -127,7 +127,13 @@ impl Rules {
             .iter()
             .map(|(user, _, reach)| (user.clone(), reach.clone()))
             .collect();
-        let access = access(nodes, users.into_iter())?;
+        let placed_on = match phase {
+            Phase::Preparing => &topology.nodes,
+            _ => &target.nodes,
+        };
+        let placed_on: HashSet<_> = placed_on.iter().map(|node| node.0.as_str()).collect();
+        let access =
+            access(nodes, users.into_iter())?.borrowing_only(|node| placed_on.contains(node));
         let (own, other) = match phase {
             Phase::Preparing => (topology.policy, target.policy),
             _ => (target.policy, topology.policy),

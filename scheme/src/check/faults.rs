@@ -5,11 +5,12 @@ use std::ops::ControlFlow;
 use crate::field::{Field, Gf256};
 use crate::limits::MAX_FAILURE_SETS;
 use crate::matrix::Matrix;
+use crate::outage::Outage;
 use crate::subsets::{Mask, choices, for_each_choice};
 use crate::{Access, Code, Violation};
 
-/// Each user decodes from its access set less any `down` nodes.
-pub(super) fn check_readable(code: &Code, access: &Access, down: usize) -> Result<(), Violation> {
+/// Each user decodes from what any outage leaves of its access set.
+pub(super) fn check_readable(code: &Code, access: &Access, down: Outage) -> Result<(), Violation> {
     for (index, part) in code.parts().iter().enumerate() {
         if restores_any(code, part.columns(), part.parity(), down) {
             continue;
@@ -35,21 +36,16 @@ pub(super) fn check_readable(code: &Code, access: &Access, down: usize) -> Resul
     Ok(())
 }
 
-/// Parity determines the columns of any `lost` nodes from the rest.
+/// What any loss leaves determines every message. It need not determine the lost columns.
 pub(super) fn check_rebuildable(
     code: &Code,
     parity: &Matrix,
     access: &Access,
-    lost: usize,
+    lost: Outage,
 ) -> Result<(), Violation> {
     let all: Vec<usize> = (0..code.columns().len()).collect();
-    let covered: Mask = code
-        .parts()
-        .iter()
-        .filter(|part| restores_any(code, part.columns(), part.parity(), lost))
-        .flat_map(|part| part.columns().iter().copied())
-        .collect();
-    if covered.len() == all.len()
+    let mut parts = code.parts().iter();
+    if parts.all(|part| restores_any(code, part.columns(), part.parity(), lost))
         || restores_any(code, &all, code.parity(), lost)
         || restores_any(code, &all, parity.entries(), lost)
     {
@@ -62,56 +58,62 @@ pub(super) fn check_rebuildable(
             .filter(|&column| failed.contains(&code.columns()[column]))
             .collect();
         parity.select_columns(&columns).rank() == columns.len()
+            || (code.message_rows().without(&columns, &[], parity.clone())).is_some()
     })?;
     fatal.map_or(Ok(()), |lost| Err(Violation::NotRebuildable { lost }))
 }
 
-/// The names of some `failures` of `nodes` that the code does not survive.
+/// The names of those of `nodes` that are missing in some outage that the code does not survive.
 fn find_fatal(
     nodes: &[usize],
-    failures: usize,
+    outage: Outage,
     access: &Access,
     survives: impl Fn(&[usize]) -> bool,
 ) -> Result<Option<Vec<String>>, Violation> {
-    let failures = failures.min(nodes.len());
-    if choices(nodes.len(), failures) > MAX_FAILURE_SETS {
-        return Err(Violation::TooManyFailureSets {
-            failures,
-            node_count: nodes.len(),
-        });
+    let singles = nodes.iter().map(|&node| vec![node]).collect();
+    let mut sites = vec![Vec::new(); access.sites().len()];
+    for &node in nodes {
+        (access.site_of(node).into_iter()).for_each(|site| sites[site].push(node));
     }
-    let outcome = for_each_choice(nodes.len(), failures, |choice| {
-        let failed: Vec<usize> = choice.iter().map(|&i| nodes[i]).collect();
-        if survives(&failed) {
-            ControlFlow::Continue(())
-        } else {
-            ControlFlow::Break(failed)
+    sites.retain(|site| !site.is_empty());
+    for (groups, failures) in [(singles, outage.nodes), (sites, outage.sites)] {
+        let groups: Vec<Vec<usize>> = groups;
+        let failures = failures.min(groups.len());
+        if choices(groups.len(), failures) > MAX_FAILURE_SETS {
+            return Err(Violation::TooManyFailureSets {
+                failures,
+                node_count: groups.len(),
+            });
         }
-    });
-    Ok(outcome.break_value().map(|failed| {
-        failed
-            .into_iter()
-            .map(|node| access.node_name(node))
-            .collect()
-    }))
+        let outcome = for_each_choice(groups.len(), failures, |choice| {
+            let failed: Vec<usize> = choice.iter().flat_map(|&i| &groups[i]).copied().collect();
+            if survives(&failed) {
+                ControlFlow::Continue(())
+            } else {
+                ControlFlow::Break(failed)
+            }
+        });
+        if let Some(failed) = outcome.break_value() {
+            return Ok(Some(
+                failed.iter().map(|&node| access.node_name(node)).collect(),
+            ));
+        }
+    }
+    Ok(None)
 }
 
 /// Whether the form of `rows`, which lie over `columns`, proves that they restore whatever any
-/// `failures` nodes hold of those columns. `false` proves nothing.
-fn restores_any(code: &Code, columns: &[usize], rows: &[u8], failures: usize) -> bool {
-    if failures == 0 {
-        return true;
-    }
-    let mut nodes: Vec<usize> = columns
+/// outage takes of those columns. `false` proves nothing.
+fn restores_any(code: &Code, columns: &[usize], rows: &[u8], outage: Outage) -> bool {
+    let nodes: Vec<usize> = columns
         .iter()
         .map(|&column| code.columns()[column])
         .collect();
-    nodes.sort_unstable();
-    let mut held: Vec<usize> = nodes.chunk_by(|a, b| a == b).map(<[usize]>::len).collect();
-    held.sort_unstable();
-    let erasures: usize = held.iter().rev().take(failures).sum();
-    rows.get(..erasures * columns.len())
-        .is_some_and(|rows| is_scaled_vandermonde(rows, columns.len()))
+    let erasures = outage.most_columns(&nodes);
+    erasures == 0
+        || rows
+            .get(..erasures * columns.len())
+            .is_some_and(|rows| is_scaled_vandermonde(rows, columns.len()))
 }
 
 /// Whether row `i` is `v * x^i` for non-zero `v` and distinct `x`. Any square choice of such a

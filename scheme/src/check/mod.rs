@@ -10,6 +10,7 @@ use crate::encoder::Encoder;
 use crate::generator::Generator;
 use crate::limits::MAX_FAILURE_SETS;
 use crate::observer::{TooManyCoalitions, all_views, distinct_views, in_words};
+use crate::outage::Outage;
 use crate::{Access, Code, Policy};
 
 impl Code {
@@ -18,8 +19,9 @@ impl Code {
     /// - each part lies on its user's own nodes;
     /// - any messages can be encoded;
     /// - no observer learns anything that the policy's kind of privacy forbids;
-    /// - each user decodes while any `down_nodes` of its nodes are missing;
-    /// - parity restores the columns of any `lost_nodes` nodes exactly.
+    /// - each user decodes while any `down_nodes` of its nodes, or any `down_sites` sites, are
+    ///   missing;
+    /// - all messages survive the loss of any `lost_nodes` nodes, or of any `down_sites` sites.
     pub fn check(&self, access: &Access, policy: &Policy) -> Result<CheckedCode, Violation> {
         self.check_placement(access)?;
         let parity = self.parity_rows();
@@ -33,8 +35,8 @@ impl Code {
         {
             return Err(Violation::Exposed(exposure));
         }
-        faults::check_readable(self, access, policy.down_nodes)?;
-        faults::check_rebuildable(self, &parity, access, policy.lost_nodes)?;
+        faults::check_readable(self, access, Outage::down(access, policy))?;
+        faults::check_rebuildable(self, &parity, access, Outage::lost(access, policy))?;
         Ok(CheckedCode(Arc::new(Checked {
             code: self.clone(),
             encoder: OnceLock::new(),
@@ -145,7 +147,7 @@ impl fmt::Debug for CheckedCode {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Exposure {
-    /// Who learns it, such as `user alice` or `node n1`.
+    /// Who learns it, such as `user alice`, `node n1` or `site paris`.
     pub observer: String,
     /// The users whose messages it is about.
     pub users: Vec<String>,

@@ -1,6 +1,6 @@
 //! Why there is no plan, and what would make one possible.
 
-use crate::limits::MAX_PLAN_BYTES;
+use crate::limits::{MAX_COLUMNS, MAX_PLAN_BYTES};
 use crate::observer::in_words;
 use crate::{Observer, Policy, Region, TooManyCoalitions, Violation};
 
@@ -39,6 +39,16 @@ pub enum PlanError {
         node_count: usize,
         needed: usize,
     },
+    #[error("{user}'s secrets {cause}; {remedy}")]
+    UnmeetableWithSites {
+        user: String,
+        cause: String,
+        remedy: String,
+    },
+    #[error(
+        "{user}'s nodes are watched in so many ways that no stripe of {MAX_COLUMNS} columns was found to meet the policy; give {user} more nodes that few others read"
+    )]
+    TooIntricate { user: String },
     #[error("there is no user number {user}")]
     UnknownUser { user: usize },
     #[error("sizes are given for {given} users, but there are {user_count}")]
@@ -68,7 +78,7 @@ pub(crate) fn check_policy(policy: &Policy) -> Result<(), PlanError> {
     Ok(())
 }
 
-/// Why `user` has no stripe of its own.
+/// Why `user` has no stripe of its own, where sites play no part.
 pub(super) fn unmeetable(region: &Region, user: usize) -> PlanError {
     let (single, policy) = (region.single(user), &region.policy);
     let hidden = single.limit;
@@ -141,6 +151,7 @@ fn remedy(region: &Region, user: usize, observer: &Observer, missing: usize) -> 
                 options.push(format!("lower colluding_users below {}", users.len()));
             }
         }
+        Observer::Sites(_) => {}
         Observer::Nodes(nodes) => {
             options.extend(
                 nodes

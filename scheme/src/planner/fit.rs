@@ -3,11 +3,13 @@
 //! This predicts the check and never replaces it: a wrong prediction costs storage, not privacy.
 
 use super::Planner;
-use super::matching::{Matching, members};
+use super::matching::Matching;
 use crate::Privacy;
 use crate::construction::{Shape, wide_parity};
 use crate::limits::MAX_JOINT_NODES;
 use crate::observer::distinct_views;
+use crate::outage::Outage;
+use crate::subsets::members;
 
 const _: () = assert!(MAX_JOINT_NODES <= u128::BITS as usize);
 
@@ -23,7 +25,7 @@ pub(super) struct Fit {
     pub rates: Vec<usize>,
     /// The matchings updated or built so far, as a measure of effort.
     pub steps: u64,
-    own_rows: usize,
+    own_rows: Vec<usize>,
     wide_rows: usize,
     /// Each must hold the rows of all users that it does not see entirely.
     joint: Vec<Matching>,
@@ -50,17 +52,26 @@ impl Fit {
         };
         let supports: Vec<u128> = users.iter().map(support).chain([0]).collect();
         let views = distinct_views(access, policy, &nodes, &users).ok()?;
-        let cap = |(user, &support): (&usize, &u128)| {
+        let own_nodes = |&support: &u128| members(support).map(|at| nodes[at]).collect::<Vec<_>>();
+        let own_nodes: Vec<_> = supports[..users.len()].iter().map(own_nodes).collect();
+        let own_rows: Vec<usize> = (own_nodes.iter())
+            .map(|own| Outage::down(access, policy).most_columns(own) * per_node)
+            .collect();
+        let wide_rows = (own_nodes.iter())
+            .map(|own| wide_parity(access, policy, &nodes, own) * per_node)
+            .fold(0, usize::max);
+        let cap = |position: usize| {
+            let (user, support) = (&users[position], supports[position]);
             let observers = views
                 .iter()
                 .filter(|view| !view.observer.users().contains(user));
             let seen = observers
                 .map(|view| (view.visible.low_bits() & support).count_ones())
                 .max();
-            ((support.count_ones() - seen.unwrap_or(0)) as usize).saturating_sub(policy.down_nodes)
-                * per_node
+            ((support.count_ones() - seen.unwrap_or(0)) as usize * per_node)
+                .saturating_sub(own_rows[position])
         };
-        let caps = users.iter().zip(&supports).map(cap).collect();
+        let caps = (0..users.len()).map(cap).collect();
 
         let mut hidden: Vec<u128> = views
             .iter()
@@ -70,7 +81,9 @@ impl Fit {
         hidden.dedup();
         let (joint, pairwise) = match policy.privacy {
             Privacy::Perfect => (hidden, Vec::new()),
-            Privacy::Pairwise if policy.lost_nodes > 0 => (Vec::new(), hidden),
+            Privacy::Pairwise if policy.lost_nodes > 0 || access.has_failing_sites(policy) => {
+                (Vec::new(), hidden)
+            }
             Privacy::Pairwise => (Vec::new(), Vec::new()),
         };
         Some(Self {
@@ -81,8 +94,8 @@ impl Fit {
             nodes,
             supports,
             caps,
-            own_rows: policy.down_nodes * per_node,
-            wide_rows: wide_parity(policy, 0) * per_node,
+            own_rows,
+            wide_rows,
             joint: joint
                 .into_iter()
                 .chain([window])
@@ -131,7 +144,7 @@ impl Fit {
     /// A user's parity comes with its first message row.
     fn rows_of_next(&self, user: usize) -> usize {
         1 + if self.rates[user] == 0 {
-            self.own_rows
+            self.own_rows[user]
         } else {
             0
         }
@@ -149,7 +162,7 @@ impl Fit {
     pub fn room(&self) -> usize {
         let rows: usize = self
             .active()
-            .map(|user| self.rates[user] + self.own_rows)
+            .map(|user| self.rates[user] + self.own_rows[user])
             .sum();
         (self.nodes.len() * self.per_node).saturating_sub(rows + self.wide_rows)
     }
@@ -190,7 +203,7 @@ impl Fit {
         let mut matching = Matching::new(hidden, self.per_node);
         let parity = active
             .iter()
-            .map(|&user| (user, self.own_rows))
+            .map(|&user| (user, self.own_rows[user]))
             .chain([(self.users.len(), self.wide_rows)]);
         for (owner, rows) in parity {
             // A parity row that does not fit depends on the others, and does no harm by itself.
@@ -214,12 +227,8 @@ impl Fit {
             .map(|user| (self.users[user], self.rates[user]))
             .collect();
         rates.sort_unstable();
-        Shape {
-            columns_per_node: self.per_node,
-            nodes: members(self.occupied())
-                .map(|position| self.nodes[position])
-                .collect(),
-            rates,
-        }
+        let columns = members(self.occupied())
+            .flat_map(|position| std::iter::repeat_n(self.nodes[position], self.per_node));
+        Shape::new(columns.collect(), rates)
     }
 }

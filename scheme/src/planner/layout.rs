@@ -91,10 +91,7 @@ impl Layout {
     pub fn node_bytes(&self, access: &Access) -> Vec<u64> {
         let mut bytes = vec![0; access.nodes().len()];
         for Entry { shape, width, .. } in &self.0 {
-            shape
-                .nodes
-                .iter()
-                .for_each(|&node| bytes[node] += width * shape.columns_per_node as u64);
+            shape.columns.iter().for_each(|&node| bytes[node] += width);
         }
         bytes
     }

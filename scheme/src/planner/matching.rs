@@ -3,16 +3,9 @@
 //! With random coefficients, the rank of some rows on some columns is the size of a maximum
 //! matching between them. So rates can be tried here without any field arithmetic.
 
-const VACANT: u16 = u16::MAX;
+use crate::subsets::members;
 
-/// The positions of the ones in `set`.
-pub(super) fn members(mut set: u128) -> impl Iterator<Item = usize> {
-    std::iter::from_fn(move || {
-        let position = (set != 0).then(|| set.trailing_zeros() as usize)?;
-        set &= set - 1;
-        Some(position)
-    })
-}
+const VACANT: u16 = u16::MAX;
 
 /// Nodes are bits. A row belongs to an owner, and may take a column on any node of
 /// `supports[owner]`.

@@ -59,7 +59,7 @@ pub(super) fn improve(
     let users: Vec<usize> = (0..sizes.len()).filter(|&user| sizes[user] > 0).collect();
     let mut nodes: Vec<usize> = separate
         .shapes()
-        .flat_map(|shape| &shape.nodes)
+        .flat_map(|shape| &shape.columns)
         .copied()
         .collect();
     nodes.sort_unstable();
@@ -149,17 +149,17 @@ impl Mix<'_> {
     fn coefficients(&self, shape: &Shape) -> impl Iterator<Item = (usize, f64)> {
         let position =
             |sorted: &[usize], item: usize| sorted.partition_point(|&other| other < item);
-        let per_node = shape.columns_per_node as f64;
+        let per_node = shape.depth() as f64;
         let rates = shape
             .rates
             .iter()
             .map(move |&(user, rate)| (position(&self.users, user), rate as f64 / per_node));
-        rates.chain(
-            shape
-                .nodes
-                .iter()
-                .map(move |&node| (self.users.len() + position(&self.nodes, node), -1.0)),
-        )
+        rates.chain(shape.loads().map(move |(node, count)| {
+            (
+                self.users.len() + position(&self.nodes, node),
+                -(count as f64) / per_node,
+            )
+        }))
     }
 
     fn demands(&self) -> impl Iterator<Item = f64> {
@@ -186,7 +186,10 @@ impl Mix<'_> {
                 .coefficients(shape)
                 .map(|(index, factor)| (prices[index], factor))
                 .collect();
-            (terms, mix.base_price() * shape.nodes.len() as f64)
+            (
+                terms,
+                mix.base_price() * shape.columns.len() as f64 / shape.depth() as f64,
+            )
         };
         for shape in &self.shapes {
             let (terms, limit) = no_gain(self, shape);
@@ -232,7 +235,7 @@ impl Mix<'_> {
             let mut layout = Layout::default();
             for (index, node_bytes) in self.node_bytes_of_shapes()?.into_iter().enumerate() {
                 let shape = &self.shapes[index];
-                let width = (node_bytes / shape.columns_per_node as f64).round() as u64;
+                let width = (node_bytes / shape.depth() as f64).round() as u64;
                 // The solo shapes come first. They stay at any width, for users whom rounding drops.
                 if width == 0 && index >= self.users.len() {
                     continue;
@@ -261,7 +264,7 @@ impl Mix<'_> {
         let mut amounts = Vec::new();
         for shape in &self.shapes {
             let amount = primal.add_var(
-                self.base_price() * shape.nodes.len() as f64,
+                self.base_price() * shape.columns.len() as f64 / shape.depth() as f64,
                 (0.0, f64::INFINITY),
             );
             self.coefficients(shape)

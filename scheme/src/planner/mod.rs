@@ -6,8 +6,10 @@ mod layout;
 mod matching;
 mod mix;
 mod pack;
+mod pieces;
 mod plan;
 mod price;
+mod refusal;
 mod solo;
 
 use std::collections::HashMap;
@@ -36,6 +38,7 @@ const FEW_USERS: usize = 8;
 #[derive(Debug)]
 pub struct Planner {
     region: Region,
+    solo_shapes: Vec<OnceLock<Result<Shape, PlanError>>>,
     solos: Vec<OnceLock<Result<CheckedCode, PlanError>>>,
     /// `None` records that no draw of the shape passed the check.
     joint: Mutex<HashMap<Shape, Option<CheckedCode>>>,
@@ -48,14 +51,18 @@ impl Planner {
         check_policy(&policy)?;
         let region = Region::new(access, policy)?;
         let user_count = region.access.users().len();
-        for user in (0..user_count).filter(|&user| !region.access.set(user).is_empty()) {
-            solo::shape(&region, user)?;
-        }
-        Ok(Self {
+        let planner = Self {
             region,
+            solo_shapes: vec![OnceLock::new(); user_count],
             solos: vec![OnceLock::new(); user_count],
             joint: Mutex::default(),
-        })
+        };
+        for user in (0..user_count).filter(|&user| !planner.access().set(user).is_empty()) {
+            if solo::whole_set(&planner.region, user).is_none() {
+                planner.solo_shape(user)?;
+            }
+        }
+        Ok(planner)
     }
 
     /// The access sets.
@@ -154,7 +161,8 @@ impl Planner {
     }
 
     fn solo_shape(&self, user: usize) -> Result<Shape, PlanError> {
-        solo::shape(&self.region, user)
+        let shape = self.solo_shapes[user].get_or_init(|| solo::shape(&self.region, user));
+        shape.clone()
     }
 
     /// A checked code of this shape, if a draw passes.
@@ -164,7 +172,7 @@ impl Planner {
             return known.clone();
         }
         // A draw for a small stripe costs microseconds, and its plan has few alternatives.
-        let attempts = (4096 / shape.nodes.len()).clamp(32, MOST_DRAWS);
+        let attempts = (4096 / shape.columns.len()).clamp(32, MOST_DRAWS);
         let code = shape.realize(self.access(), self.policy(), attempts).ok();
         let mut cache = cache();
         if cache.len() >= CACHED_CODES {

@@ -8,9 +8,10 @@ use std::collections::BTreeSet;
 use super::fit::Fit;
 use super::layout::Layout;
 use super::{PlanError, Planner};
-use crate::CheckedCode;
 use crate::construction::Shape;
 use crate::limits::MAX_JOINT_NODES;
+use crate::outage::Outage;
+use crate::{Access, CheckedCode, Policy};
 
 /// The effort, in steps of roughly 30 ns, after which what remains is shared separately.
 const STEPS: u64 = 500_000_000;
@@ -34,9 +35,14 @@ pub(super) fn pack(
     bound_bytes: f64,
 ) -> Result<Layout, PlanError> {
     let access = planner.access();
+    let rate = |user| {
+        let parity = Outage::down(access, planner.policy()).most_columns(access.set(user));
+        (planner.region().single(user).limit.saturating_sub(parity)).max(1) as u64
+    };
     let mut packer = Packer {
         planner,
         remaining: sizes.to_vec(),
+        rates: (0..sizes.len()).map(rate).collect(),
         queue: (0..sizes.len())
             .filter(|&user| sizes[user] > 0 && access.set(user).len() <= MAX_JOINT_NODES)
             .collect(),
@@ -67,9 +73,15 @@ pub(super) fn pack(
     Ok(layout)
 }
 
+fn has_own_parity(access: &Access, policy: &Policy) -> bool {
+    policy.down_nodes > 0 || access.has_failing_sites(policy)
+}
+
 struct Packer<'a> {
     planner: &'a Planner,
     remaining: Vec<u64>,
+    /// About each user's highest rate.
+    rates: Vec<u64>,
     /// The users with bytes remaining.
     queue: Vec<usize>,
     load: Vec<u64>,
@@ -81,8 +93,7 @@ struct Packer<'a> {
 impl Packer<'_> {
     /// The width that the rest of `user`'s bytes would take at its highest rate.
     fn need(&self, user: usize) -> u64 {
-        let rate = self.planner.region().single(user).limit - self.planner.policy().down_nodes;
-        self.remaining[user] / rate as u64
+        self.remaining[user] / self.rates[user]
     }
 
     fn sort_queue(&mut self) {
@@ -100,7 +111,7 @@ impl Packer<'_> {
         // Part of an access set serves as well as all of it, unless each user pays for parity.
         let eligible = |&user: &usize| {
             let set = access.set(user);
-            let least = if policy.down_nodes > 0 {
+            let least = if has_own_parity(access, policy) {
                 set.len()
             } else {
                 set.len().min(2)
@@ -149,7 +160,7 @@ impl Packer<'_> {
                     return Some((shape, code));
                 }
                 // All the draws failed, which is costly, so retreat further each time.
-                fit.steps += 4 * (shape.nodes.len() as u64).pow(3);
+                fit.steps += 4 * (shape.columns.len() as u64).pow(3);
                 (surplus, retreat) = (retreat, retreat * 4);
             }
             raised
@@ -177,11 +188,11 @@ impl Packer<'_> {
             self.remaining[user] = self.remaining[user].saturating_sub(width * rate as u64);
         }
         shape
-            .nodes
+            .columns
             .iter()
             .for_each(|&node| self.load[node] += width);
         self.queue.retain(|&user| self.remaining[user] > 0);
-        self.steps += (shape.nodes.len() as u64).pow(3) / 8;
+        self.steps += (shape.columns.len() as u64).pow(3) / 8;
         width
     }
 
@@ -213,7 +224,7 @@ impl Packer<'_> {
             return nodes;
         }
         let mut window: BTreeSet<usize> = access.set(self.queue[0]).iter().copied().collect();
-        if self.planner.policy().down_nodes > 0 {
+        if has_own_parity(access, self.planner.policy()) {
             self.add_overlapping_sets(&mut window);
         } else {
             nodes.retain(|node| !window.contains(node));

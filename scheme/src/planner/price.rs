@@ -1,8 +1,8 @@
 //! Looks for the stripe that is worth most at the linear programme's prices.
 
 use super::fit::Fit;
-use super::matching::members;
 use crate::construction::Shape;
+use crate::subsets::members;
 
 /// What a byte of each user earns, and what a byte on each node costs, by position in the [`Fit`].
 pub(super) struct Prices {

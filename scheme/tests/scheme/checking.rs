@@ -2,10 +2,11 @@
 
 use std::collections::HashMap;
 
-use dmuss_scheme::{Access, Code, CodeError, Part, Planner, Policy, Privacy, Violation};
+use dmuss_scheme::{Code, CodeError, Part, Planner, Policy, Privacy, Violation};
 use rand::RngExt;
 
 use crate::common::*;
+use crate::threats::Threats;
 
 fn multiply(mut a: u8, b: u8) -> u8 {
     let mut product = 0;
@@ -32,7 +33,7 @@ fn rank(mut rows: Vec<Vec<u8>>) -> usize {
 }
 
 /// The guarantees, straight from their definitions. Sets of users and of nodes are bits.
-struct Definition<'a>(&'a Code);
+pub struct Definition<'a>(pub &'a Code);
 
 impl Definition<'_> {
     fn rank(&self, users: u32, visible: u32) -> usize {
@@ -77,50 +78,33 @@ impl Definition<'_> {
         self.rows(users) + self.rank(0, visible) - self.rank(users, visible)
     }
 
-    fn verdict(&self, access: &Access, policy: &Policy) -> &'static str {
-        let (node_count, user_count) = (access.nodes().len(), access.users().len());
-        let set = |user: usize| {
-            access
-                .set(user)
-                .iter()
-                .fold(0u32, |all, node| all | 1 << node)
-        };
-        let union = |users: u32| {
-            (0..user_count)
-                .filter(|user| users >> user & 1 == 1)
-                .fold(0, |all, user| all | set(user))
-        };
-        let users = (1..=policy.colluding_users)
-            .flat_map(|size| subsets(user_count, size))
-            .map(|users| (users, union(users)));
-        let leaks = |(members, seen): (u32, u32)| match policy.privacy {
+    pub fn verdict(&self, threats: &Threats) -> &'static str {
+        let mut users = 0..threats.sets.len();
+        let leaks = |&(members, seen): &(u32, u32)| match threats.privacy {
             Privacy::Perfect => self.exposed(!members, seen) > 0,
-            _ => (0..user_count).any(|user| self.exposed(1 << user & !members, seen) > 0),
+            _ => users
+                .clone()
+                .any(|user| self.exposed(1 << user & !members, seen) > 0),
         };
-        let reads = |user: usize, down: u32| {
-            self.exposed(1 << user, set(user) & !down) == self.rows(1 << user)
-        };
-        let rebuilds = |lost: u32| {
-            self.rank(0, !lost)
-                == self
-                    .0
-                    .columns()
-                    .iter()
-                    .filter(|&node| lost >> node & 1 == 1)
-                    .count()
+        let reads = |user: usize| {
+            let left = threats.down.iter().map(|down| threats.sets[user] & !down);
+            let rows = self.rows(1 << user);
+            rows == 0
+                || left
+                    .into_iter()
+                    .all(|left| self.exposed(1 << user, left) == rows)
         };
         if self.exposed(!0, 0) > 0 {
             "not encodable"
-        } else if users
-            .chain(subsets(node_count, policy.colluding_nodes).map(|nodes| (0, nodes)))
-            .any(leaks)
-        {
+        } else if threats.observers.iter().any(leaks) {
             "exposed"
-        } else if !subsets(node_count, policy.down_nodes)
-            .all(|down| (0..user_count).all(|user| reads(user, down)))
-        {
+        } else if !users.all(reads) {
             "unreadable"
-        } else if !subsets(node_count, policy.lost_nodes).all(rebuilds) {
+        } else if !threats
+            .lost
+            .iter()
+            .all(|lost| self.exposed(!0, !lost) == self.rows(!0))
+        {
             "not rebuildable"
         } else {
             "passes"
@@ -159,10 +143,12 @@ fn damaged(code: &Code, rng: &mut Rng) -> Code {
 fn the_check_agrees_with_the_definitions_on_damaged_codes() {
     let rng = &mut rng(9);
     let mut outcomes: HashMap<&str, usize> = HashMap::new();
-    for _ in 0..50 {
-        let planned = random_policy(rng);
-        let planner = random_planner(rng, planned);
-        let access = planner.access();
+    for round in 0..50 {
+        let planner = match random_policy(rng) {
+            _ if round % 3 == 0 => random_planner_with_sites(rng),
+            policy => random_planner(rng, policy),
+        };
+        let (access, planned) = (planner.access(), *planner.policy());
         for stripe in planner
             .plan(&random_sizes(rng, &planner))
             .unwrap()
@@ -180,7 +166,7 @@ fn the_check_agrees_with_the_definitions_on_damaged_codes() {
                 };
                 assert_eq!(
                     verdict,
-                    Definition(&code).verdict(access, &policy),
+                    Definition(&code).verdict(&Threats::new(access, &policy)),
                     "{code:?} {policy:?}"
                 );
                 assert_eq!(

@@ -3,6 +3,7 @@
 use dmuss_scheme::{CheckedCode, Planner, Policy, Privacy, Solver};
 
 use crate::common::*;
+use crate::threats::Threats;
 
 fn solve(solver: &Solver, columns: &[Vec<u8>], available: &[bool], count: usize) -> Vec<Vec<u8>> {
     assert!(solver.inputs().iter().all(|&column| available[column]));
@@ -22,40 +23,45 @@ fn solve(solver: &Solver, columns: &[Vec<u8>], available: &[bool], count: usize)
     outputs
 }
 
-/// Every user reads under every tolerated outage, and every tolerated loss is repaired.
-fn exercise(planner: &Planner, checked: &CheckedCode, width: usize, rng: &mut Rng) {
-    let (access, policy, code) = (planner.access(), planner.policy(), checked.code());
+/// Every user reads under every tolerated outage, and every message survives every tolerated loss.
+pub fn exercise(planner: &Planner, checked: &CheckedCode, width: usize, rng: &mut Rng) {
+    let (threats, code) = (
+        Threats::new(planner.access(), planner.policy()),
+        checked.code(),
+    );
     let messages = random_rows(
         rng,
         code.parts().iter().map(|part| part.rate()).sum(),
         width,
     );
     let columns = encode(checked, &messages, rng);
+    let on = |nodes: u32| Vec::from_iter(code.columns().iter().map(|node| nodes >> node & 1 == 1));
 
     let mut expected = messages.as_slice();
     for (index, part) in code.parts().iter().enumerate() {
         let own = expected.split_off(..part.rate()).unwrap();
-        let set = access.set(part.user());
-        for down in subsets(set.len(), policy.down_nodes) {
-            let up: Vec<usize> = (0..set.len())
-                .filter(|i| down >> i & 1 == 0)
-                .map(|i| set[i])
-                .collect();
-            let available: Vec<bool> = code
-                .columns()
-                .iter()
-                .map(|node| up.contains(node))
-                .collect();
+        let by_user = threats
+            .down
+            .iter()
+            .map(|down| threats.sets[part.user()] & !down);
+        let by_master = threats.lost.iter().map(|lost| !lost);
+        for available in by_user.chain(by_master).map(on) {
             let decoder = code.decoder(index, &available).unwrap();
             assert_eq!(solve(&decoder, &columns, &available, own.len()), own);
         }
     }
-    for lost in subsets(access.nodes().len(), policy.lost_nodes) {
-        let available: Vec<bool> = code
-            .columns()
+    // Columns that no user reads are only parity, and need not come back byte for byte.
+    let is_read = |column| {
+        code.parts()
             .iter()
-            .map(|node| lost >> node & 1 == 0)
-            .collect();
+            .any(|part| part.columns().contains(&column))
+    };
+    for lost in threats
+        .lost
+        .iter()
+        .filter(|_| (0..columns.len()).all(is_read))
+    {
+        let available = on(!lost);
         let wanted: Vec<usize> = (0..available.len())
             .rev()
             .filter(|&column| !available[column])

@@ -5,6 +5,8 @@ use rand::rngs::Xoshiro256PlusPlus;
 use rand::seq::index::sample;
 use rand::{Rng as _, RngExt, SeedableRng};
 
+use crate::threats::Threats;
+
 pub type Rng = Xoshiro256PlusPlus;
 
 pub fn rng(seed: u64) -> Rng {
@@ -77,24 +79,70 @@ pub fn random_policy(rng: &mut Rng) -> Policy {
     )
 }
 
-/// Up to 12 nodes and 6 users that can meet `policy`.
-pub fn random_planner(rng: &mut Rng, policy: Policy) -> Planner {
-    let attempt = |_| {
-        let node_count = rng.random_range(4..=12);
-        let sets: Vec<Vec<usize>> = (0..rng.random_range(2..=6))
-            .map(|_| {
-                let size = rng.random_range(2..=(node_count - 1).min(7));
-                sample(rng, node_count, size)
-                    .iter()
-                    .map(|node| node + 1)
-                    .collect()
-            })
-            .collect();
-        Planner::new(access(&sets), policy).ok()
+/// Sites s1, s2, … of nodes numbered from one.
+pub fn in_sites(access: Access, sites: &[&[usize]]) -> Access {
+    let site = |(nodes, number): (&&[usize], usize)| {
+        (
+            format!("s{number}"),
+            nodes.iter().map(|node| node - 1).collect(),
+        )
     };
+    access
+        .with_sites(sites.iter().zip(1..).map(site).collect())
+        .unwrap()
+}
+
+pub fn with_sites(mut policy: Policy, [colluding, down]: [usize; 2]) -> Policy {
+    (policy.colluding_sites, policy.down_sites) = (colluding, down);
+    policy
+}
+
+/// How many cases a property test tries. `DMUSS_ORACLE_CASES` asks for a longer run.
+pub fn case_count(usual: u64) -> u64 {
+    std::env::var("DMUSS_ORACLE_CASES").map_or(usual, |count| count.parse().unwrap())
+}
+
+/// Up to 12 nodes and 6 users.
+pub fn random_access(rng: &mut Rng) -> Access {
+    let node_count = rng.random_range(4..=12);
+    let sets: Vec<Vec<usize>> = (0..rng.random_range(2..=6))
+        .map(|_| {
+            let size = rng.random_range(2..=(node_count - 1).min(7));
+            sample(rng, node_count, size)
+                .iter()
+                .map(|node| node + 1)
+                .collect()
+        })
+        .collect();
+    access(&sets)
+}
+
+pub fn with_random_sites(rng: &mut Rng, access: Access, policy: Policy) -> (Access, Policy) {
+    let mut sites = vec![Vec::new(); rng.random_range(3..=6)];
+    for node in 1..=access.nodes().len() {
+        let site = rng.random_range(0..sites.len());
+        sites[site].push(node);
+    }
+    let sites = Vec::from_iter(sites.iter().map(Vec::as_slice));
+    let counts = [[1, 1], [1, 1], [1, 1], [0, 1], [1, 0], [2, 1], [1, 2]][rng.random_range(0..7)];
+    (in_sites(access, &sites), with_sites(policy, counts))
+}
+
+/// A small topology that can meet `policy`.
+pub fn random_planner(rng: &mut Rng, policy: Policy) -> Planner {
     (0..1_000_000)
-        .find_map(attempt)
+        .find_map(|_| Planner::new(random_access(rng), policy).ok())
         .expect("some small topology meets the policy")
+}
+
+pub fn random_planner_with_sites(rng: &mut Rng) -> Planner {
+    loop {
+        let (access, policy) = (random_access(rng), random_policy(rng));
+        let (access, policy) = with_random_sites(rng, access, policy);
+        if !Threats::new(&access, &policy).is_impossible() {
+            return Planner::new(access, policy).unwrap();
+        }
+    }
 }
 
 pub fn random_sizes(rng: &mut Rng, planner: &Planner) -> Vec<u64> {

@@ -7,3 +7,5 @@ mod common;
 mod design;
 mod oracle;
 mod planning;
+mod sites;
+mod threats;
