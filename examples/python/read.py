@@ -23,6 +23,15 @@ def order(record: records.Commit | records.Roster) -> tuple[int, int]:
     return record.stamp.epoch, record.stamp.sequence
 
 
+def allows(outage: records.Outage, nodes: set[str]) -> bool:
+    """Whether all these nodes may be down together: they are few, or lie in few sites."""
+    sites = [site for site in outage.sites if not nodes.isdisjoint(site.nodes)]
+    in_sites = {node for site in sites for node in site.nodes}
+    return len(nodes) <= outage.down_nodes or (
+        len(sites) <= outage.down_sites and nodes <= in_sites
+    )
+
+
 class Cluster:
     """A user's nodes, and the newest commit that they hold."""
 
@@ -45,7 +54,9 @@ class Cluster:
             self.nodes = {name: self.connect(name, addresses[name]) for name in asked}
             self.ask_heads()
             granted = self.access_set()
-        require(len(self.nodes) >= len(asked) - self.roster.down_nodes, "too few good nodes")
+        silent = asked.keys() - self.nodes.keys()
+        outages = self.roster.outages or [records.Outage(down_nodes=self.roster.down_nodes)]
+        require(all(allows(outage, silent) for outage in outages), "too few good nodes")
 
     def connect(self, name: str, address: str) -> node_pb2_grpc.NodeStub:
         options = [

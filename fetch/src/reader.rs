@@ -6,7 +6,7 @@ use dmuss_proto::format::index::{self, Entry, Root};
 use dmuss_proto::format::layout::{Layout, MAX_BLOCK_SHARE_BYTES};
 use dmuss_proto::format::{Fields, records::Listing, share::span};
 use dmuss_proto::secrecy::Plain;
-use dmuss_proto::v1::{ReadLayoutRequest, Stamp};
+use dmuss_proto::v1::{ReadLayoutRequest, ReadRequest, Stamp};
 use dmuss_proto::{Error, ErrorKind, Result, lock};
 use futures_util::stream::{self, FuturesUnordered, StreamExt, TryStreamExt};
 use std::collections::BTreeMap;
@@ -86,6 +86,13 @@ impl Reader {
         let mut findings = lock(&self.findings);
         let claim = findings.claims.entry(link.name.clone()).or_default();
         *claim = stamp.max(*claim);
+    }
+
+    /// Asks a node for no share, and so only for its [claim](Self::claims). True if it gave one.
+    pub async fn ask_for_claim(&self, link: &Link) -> bool {
+        let reply = link.channel.node().read(ReadRequest::default()).await;
+        let note = |stamp: Option<Stamp>| self.heard(link, stamp.unwrap_or_default());
+        reply.map(|reply| note(reply.into_inner().commit)).is_ok()
     }
 
     /// The newest commit that each node which answered a read claimed to have.

@@ -53,6 +53,13 @@ impl Message {
             .collect()
     }
 
+    /// The nodes that hold the user's own columns for a range, which a small read asks.
+    pub fn nodes(&self, range: Range<u64>) -> BTreeSet<&str> {
+        let windows = self.windows(range, MAX_BLOCK_SHARE_BYTES);
+        let nodes = windows.flat_map(|window| window.own_nodes());
+        nodes.map(|node| self.layout.nodes[node].as_str()).collect()
+    }
+
     /// The windows that yield `range`, in order. Each takes about `node_bytes` from a node.
     pub fn windows(
         &self,

@@ -24,7 +24,8 @@ pub enum Help {
         /// The user's other nodes that are lacking, which may do in place of some.
         others: Vec<String>,
     },
-    /// No share of the placement is at hand, so its code is unknown. These are the user's nodes.
+    /// No share of the placement is at hand, so its code is unknown. These are the user's nodes
+    /// that may have one.
     SomeOf(Vec<String>),
 }
 

@@ -8,7 +8,7 @@ use crate::report::{Doubt, Listener};
 use crate::shares::{Placement, Shares};
 use crate::words::{counted, listed};
 use dmuss_proto::format::PlacementId;
-use dmuss_proto::format::records::Commit;
+use dmuss_proto::format::records::{Commit, Listing};
 use dmuss_proto::v1::{Section, ShareState, Stamp};
 use dmuss_proto::{Error, Result};
 use std::collections::{BTreeMap, BTreeSet};
@@ -26,7 +26,7 @@ pub struct State<'a> {
 pub struct Tenancy<'a> {
     placements: Vec<&'a Placement>,
     /// Placements of which no copy has a share.
-    absent: Vec<PlacementId>,
+    absent: Vec<&'a Listing>,
     /// The user's access set, if the roster is at hand.
     nodes: Vec<String>,
     /// Why none of the user's values is sure to be current.
@@ -39,8 +39,10 @@ impl<'a> Tenancy<'a> {
         for placement in &self.placements {
             holdings.read(placement, user)?;
         }
-        for &id in &self.absent {
-            holdings.lack(id, Help::SomeOf(self.nodes.clone()));
+        for listing in &self.absent {
+            let mut nodes = self.nodes.clone();
+            nodes.retain(|node| listing.may_be_on(node));
+            holdings.lack(listing.id, Help::SomeOf(nodes));
         }
         Ok(holdings)
     }
@@ -103,7 +105,7 @@ impl<'a> State<'a> {
                 let tenancy = users.entry(user.clone()).or_default();
                 match shares.listed(listing) {
                     Some(placement) => tenancy.placements.push(placement),
-                    None => tenancy.absent.push(listing.id),
+                    None => tenancy.absent.push(listing),
                 }
             }
         }
@@ -151,23 +153,33 @@ impl<'a> State<'a> {
         self.shares.all().filter(stray).collect()
     }
 
-    /// A commit file that cannot be read may be the one that listed a stray. That is ruled out only
-    /// if more of the stray's nodes have sound commit files than may miss an acknowledged commit.
+    /// A commit file that cannot be read may be the one that listed a stray. That is ruled out for a
+    /// user only if its nodes with the stray and a sound commit file cannot all have missed a commit.
     fn doubt_users_of(&mut self, commit: &Commit, strays: &[&Placement]) {
         let roster = self.records.roster_of(commit);
-        let may_miss = roster.map_or(usize::MAX, |roster| roster.down_nodes as usize);
         let is_torn = |copy| self.records.torn.contains(copy);
         for stray in strays {
-            let torn = stray.sealed().find(|file| is_torn(&file.copy));
-            let nodes = stray.files.iter();
-            let witnesses = nodes.filter(|files| files.iter().any(|file| !is_torn(&file.copy)));
-            let Some(torn) = torn.filter(|_| witnesses.count() <= may_miss) else {
+            let Some(torn) = stray.sealed().find(|file| is_torn(&file.copy)) else {
                 continue;
             };
+            let mut witnesses = Vec::from_iter(stray.layout.nodes.iter().zip(&stray.files));
+            witnesses.retain(|(_, files)| files.iter().any(|file| !is_torn(&file.copy)));
             for tenant in &stray.layout.users {
-                let doubts = &mut self.users.entry(tenant.name.clone()).or_default().doubts;
-                let doubt = Doubt::TornCommit(torn.copy.clone());
-                doubts.extend(Some(doubt).filter(|doubt| !doubts.contains(doubt)));
+                // A node that only lends room for parity hears of the commit late.
+                let is_ruled_out = roster.is_some_and(|roster| {
+                    let own = roster
+                        .grant(&tenant.name)
+                        .map_or(&[][..], |grant| &grant.nodes);
+                    let own = witnesses.iter().filter(|(node, _)| own.contains(node));
+                    !roster
+                        .tolerance()
+                        .allows(own.map(|(node, _)| node.as_str()))
+                });
+                if !is_ruled_out {
+                    let doubts = &mut self.users.entry(tenant.name.clone()).or_default().doubts;
+                    let doubt = Doubt::TornCommit(torn.copy.clone());
+                    doubts.extend(Some(doubt).filter(|doubt| !doubts.contains(doubt)));
+                }
             }
         }
     }

@@ -64,6 +64,7 @@ mod tests {
             id,
             layout_digest: [0; 32],
             users: vec!["alice".into()],
+            nodes: Vec::new(),
         };
         let own = Commit::sign(
             &signer,

@@ -8,8 +8,9 @@ use dmuss_proto::v1::{HeadRequest, HeadResponse, Signed};
 use dmuss_proto::{Error, Result, format::signing::Kind, lock, revocation::Revocations};
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use prost::Message;
+use std::collections::{BTreeSet, HashSet};
 use std::sync::{Arc, Mutex};
-use std::{collections::HashSet, path::PathBuf, time::Duration};
+use std::{path::PathBuf, time::Duration};
 use tokio::time::{Instant, sleep, timeout_at};
 
 pub struct Heads {
@@ -86,6 +87,28 @@ impl Heads {
         let claims = reader.claims();
         claims.values().all(|&claim| claim <= view.commit.stamp)
             && self.is_quorum(|node| claims.contains_key(node), |_| false)
+    }
+
+    /// Hears from enough further nodes to [confirm](Self::is_confirmed) a view, if a read that goes
+    /// to the nodes of a partial stripe, the `asked` ones, would be too few for that.
+    pub async fn ask_beside(&self, asked: BTreeSet<&str>, reader: &Reader) {
+        let links = self.nodes.all();
+        let mut heard: BTreeSet<&str> = asked;
+        let mut calls = FuturesUnordered::new();
+        for link in links.iter().filter(|link| !link.is_suspect()) {
+            if !heard.contains(link.name.as_str()) {
+                calls.push(async move { reader.ask_for_claim(link).await.then_some(&*link.name) });
+            }
+        }
+        // A read goes without the nodes that have failed lately.
+        for link in links.iter().filter(|link| link.is_suspect()) {
+            heard.remove(link.name.as_str());
+        }
+        while !self.is_quorum(|node| heard.contains(node), |_| false)
+            && let Some(answered) = calls.next().await
+        {
+            heard.extend(answered);
+        }
     }
 
     /// A view at least as new as every write that was acknowledged before this call.

@@ -34,6 +34,7 @@ pub use download::{Download, Downloads, Secret};
 use dmuss_fetch::{Nodes, Reader};
 use dmuss_input::{SecretName, parse_prefix};
 use dmuss_proto::{Result, certificate::Role, identity::Identity, timing::Timing};
+use futures_util::future::join;
 use head::Heads;
 use std::time::{Duration, SystemTime};
 use std::{fmt, path::Path, sync::Arc};
@@ -204,7 +205,10 @@ impl Client {
                     .await
                     .ok()
                     .filter(|found| found.entry.size <= SPECULATIVE_BYTES)?;
-                Some((found.read(&reader).await.ok()?, found))
+                let asked = found.index.payload.nodes(found.entry.range());
+                let beside = self.heads.ask_beside(asked, &reader);
+                let (secret, ()) = join(found.read(&reader), beside).await;
+                Some((secret.ok()?, found))
             };
             if let Ok(Some((secret, found))) =
                 tokio::time::timeout(self.heads.nodes.timing.straggler, read).await

@@ -148,6 +148,7 @@ impl Carrier<'_> {
         }
         moved?;
         hindrance::check_clean(&standing.unclean)?;
+        hindrance::check_heard(&standing.misleading)?;
         Err(Error::too_few_nodes("some secrets have yet to move"))
     }
 

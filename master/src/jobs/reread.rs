@@ -22,8 +22,7 @@ pub async fn reread(ledger: &Ledger, fleet: &Fleet) {
                 Some(placed) => placed,
                 None => {
                     let history = state.history();
-                    let nodes = listing.users.iter().flat_map(|user| history.nodes_of(user));
-                    let nodes: Vec<_> = nodes.map(String::as_str).collect();
+                    let nodes = loss::may_hold(listing, &history);
                     fleet.health(|health| {
                         health.note_lost(listing.id, loss::of_unread(listing, &nodes, health))
                     });

@@ -5,7 +5,7 @@ use super::progress::Progress;
 use crate::claims::{Claim, Claims};
 use crate::fleet::Fleet;
 use crate::ledger::Ledger;
-use crate::model::compaction::{Coding, Gaps};
+use crate::model::compaction::{Coding, Gaps, must_separate};
 use crate::model::fault::Failures;
 use crate::model::receipts::RequestId;
 use crate::model::selection::{self, Omit};
@@ -114,7 +114,11 @@ impl Rewriter {
                 placing.avoid_absentees().await;
             }
             let slots: Vec<_> = entries.iter().map(|entries| Slots::of(entries)).collect();
-            let stripes = placing.plan(&slots, how.coding).await?;
+            let coding = match gaps {
+                Some(gaps) if must_separate(&claim.placements, rules, gaps) => Coding::Separate,
+                _ => how.coding,
+            };
+            let stripes = placing.plan(&slots, coding).await?;
             let mut old = OldShares {
                 reader: Reader::new(&self.fleet.nodes),
                 users: sources.into_iter().map(|sources| (sources, None)).collect(),

@@ -138,7 +138,7 @@ impl Admission<'_> {
     fn only_the_old_is_readable(&self, user: &str, ours: &History, theirs: &History) -> bool {
         let holds =
             |node: &str, id: PlacementId| Some(self.health.report(node)?.shares.contains(&id));
-        let is_whole = |id| theirs.has_enough(user, |node| holds(node, id) == Some(true));
+        let is_whole = |id| theirs.has_enough(id, user, |node| holds(node, id) == Some(true));
         let may_hold =
             |node: &str, id| holds(node, id) != Some(false) || self.health.has_share(node, id);
         (theirs.beyond(ours, user)).any(|id| !ours.commit.provenance.is_aside(id) && is_whole(id))
@@ -278,5 +278,53 @@ mod tests {
             heard: Some(state.commit.stamp),
         };
         assert!(matches!(admission.decide(), Decision::Hold(Hold::Older(_))));
+    }
+
+    #[test]
+    fn a_placement_that_leaves_nodes_out_is_whole_without_them() {
+        let empty = sample::state(sample::LOPSIDED);
+        let before = sample::stored(&empty, "alice");
+        let holders = &before.placements[0].layout.nodes;
+        assert_eq!(holders.len(), 3);
+        let decide = |old, new: (&str, &State), heard: &State| {
+            let health = sample::health(&[old], &[new]);
+            let (state, heard) = (new.1, Some(heard.commit.stamp));
+            Admission {
+                state,
+                health: &health,
+                node: "c1",
+                heard,
+            }
+            .decide()
+        };
+        // It holds the only copy, as nothing is left of the rewrite.
+        let (all, compacted) = ("a1 a2 a3 b1 b2 b3 c1", sample::compacted(&before));
+        assert_eq!(decide((all, &before), ("", &compacted), &before), older());
+        // Its write is real, although the master has not heard of it.
+        let forgetful = sample::restarted(&empty, 2);
+        assert_eq!(
+            decide((all, &before), ("", &forgetful), &empty),
+            Decision::TakeOverAgain
+        );
+    }
+
+    #[test]
+    fn a_restored_site_goes_forward_once_two_others_confirm() {
+        let backup = sample::stored(&sample::state(sample::SPREAD), "alice");
+        let state = sample::destroyed(&backup, "alice");
+        for (others, expected) in [("b1 b2 c1 c2", Decision::Admit), ("b1 b2", older())] {
+            let health = &sample::health(&[("a1 a2", &backup)], &[(others, &state)]);
+            let (state, heard) = (&*state, Some(state.commit.stamp));
+            assert_eq!(
+                Admission {
+                    state,
+                    health,
+                    node: "a1",
+                    heard
+                }
+                .decide(),
+                expected
+            );
+        }
     }
 }

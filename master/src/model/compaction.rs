@@ -22,6 +22,9 @@ const LARGE_BYTES: u64 = 4 * 1024 * 1024;
 const FINAL_BYTES: u64 = 1 << 30;
 /// Below this, planning costs more than it saves.
 const JOINT_BYTES: u64 = 256 * 1024;
+/// The same for one user, whose own stripe is seldom beaten, and whose put waits for the plan.
+const LONE_PLAN_BYTES: u64 = 4 * 1024 * 1024;
+
 /// Which placements one worker looks after.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Class {
@@ -74,6 +77,9 @@ pub type Gaps = BTreeSet<String>;
 /// that is merely switched off still holds its share, which a rewrite would make worthless.
 pub fn gaps(placed: &Placed, rules: &Rules, health: &Health) -> Option<Gaps> {
     let (id, mut gaps) = (placed.id(), Gaps::new());
+    if would_thin(placed, rules, |node| health.is_down(node)) {
+        return None;
+    }
     let quorum = rules.quorum(placed.users().filter_map(|user| rules.user(user)));
     for node in quorum
         .nodes()
@@ -105,6 +111,42 @@ pub fn gaps(placed: &Placed, rules: &Rules, health: &Health) -> Option<Gaps> {
     (is_sound && quorum.holds(|node| gaps.contains(node))).then_some(gaps)
 }
 
+/// Whether a stripe of some user in a placement does without one of the `nodes` given for that user.
+fn left_out<'a>(placed: &Placed, rules: &Rules, nodes: impl Fn(usize) -> Vec<&'a str>) -> bool {
+    let layout = &placed.layout;
+    placed.tenants().any(|(tenant, name, _)| {
+        let nodes = rules.user(name).map(&nodes).unwrap_or_default();
+        let sections = [Section::Index, Section::Payload].into_iter();
+        let mut stripes = sections.flat_map(|section| layout.parts_of(tenant, section));
+        stripes.any(|(stripe, _)| {
+            let holders = &layout.stripes[stripe].holders;
+            (nodes.iter()).any(|node| {
+                layout
+                    .node(node)
+                    .is_none_or(|at| !holders.contains_key(&at))
+            })
+        })
+    })
+}
+
+/// Whether data that is whole without a node which is `down` would go into a stripe that needs it.
+fn would_thin(placed: &Placed, rules: &Rules, down: impl Fn(&str) -> bool) -> bool {
+    let any_down = rules.planner.access().nodes().iter().any(|node| down(node));
+    any_down
+        && left_out(placed, rules, |user| {
+            let mut nodes = rules.solo_nodes(user);
+            nodes.retain(|node| down(node));
+            nodes
+        })
+}
+
+/// Whether a rewrite must keep to each user's own stripe. That does without the `gaps` which the old
+/// stripes did without, while a plan might use them.
+pub fn must_separate(placements: &[Arc<Placed>], rules: &Rules, gaps: &Gaps) -> bool {
+    let own_gaps = |user| Vec::from_iter(rules.nodes_of(user).filter(|node| gaps.contains(*node)));
+    !gaps.is_empty() && (placements.iter()).any(|placed| left_out(placed, rules, own_gaps))
+}
+
 /// Sorts placements into groups that can be merged without losing redundancy, and leaves out those
 /// that cannot move. One user's outage thus does not stop the merging of the others' writes.
 pub fn by_gaps(
@@ -126,6 +168,11 @@ pub fn coding(placements: &[Arc<Placed>]) -> Coding {
         ..JOINT_BYTES => Coding::Separate,
         _ => Coding::Joint,
     }
+}
+
+/// Whether payloads of these sizes are worth a plan, which for one user may mix partial stripes.
+pub fn is_worth_a_plan(sizes: impl IntoIterator<Item = u64>) -> bool {
+    !matches!(Vec::from_iter(sizes)[..], [size] if size < LONE_PLAN_BYTES)
 }
 
 /// Versions past the kept number leave only by a rewrite. One that frees half pays for itself.
@@ -169,8 +216,16 @@ pub fn meets_plan(placed: &Placed, rules: &Rules) -> bool {
             held[node] += stripe.cut.width;
         }
     }
-    let plan = rules.planner.plan(&sizes);
-    plan.is_ok_and(|plan| held.iter().all(|&bytes| bytes <= plan.fullest_node_bytes()))
+    let fullest = match is_worth_a_plan(layout.users.iter().map(|user| user.payload_bytes)) {
+        true => (rules.planner.plan(&sizes).ok()).map(|plan| plan.fullest_node_bytes()),
+        false => rules.user(&layout.users[0].name).and_then(|user| {
+            let solo = rules.planner.solo(user).ok()?;
+            let columns = solo.code().columns().chunk_by(|a, b| a == b);
+            let width = sizes[user].div_ceil(solo.code().parts()[0].rate() as u64);
+            Some(width * columns.map(<[usize]>::len).max()? as u64)
+        }),
+    };
+    fullest.is_some_and(|fullest| held.iter().all(|&bytes| bytes <= fullest))
 }
 
 #[cfg(test)]
@@ -223,6 +278,30 @@ mod tests {
         assert_eq!(moves(&health), [true, true]);
         health.note_lost(id, vec!["alice/a".into()]);
         assert_eq!(moves(&health), [false, true]);
+    }
+
+    #[test]
+    fn what_is_whole_without_a_down_node_is_not_moved_onto_it() {
+        let stored = |sketch| sample::stored(&sample::state(sketch), "alice");
+        let down = |node| {
+            let mut health = Health::default();
+            health.note_down(node, &Fault::timeout());
+            health
+        };
+        // Her own stripe has n4, and this placement has not.
+        let narrow = sample::settled(&stored("alice: n1 n2 n3"), "alice: n1 n2 n3 n4");
+        assert_eq!(
+            gaps(&narrow.placements[0], &narrow.rules, &down("n4")),
+            None
+        );
+
+        let partial = stored(sample::LOPSIDED);
+        let (placements, rules) = (&partial.placements, &partial.rules);
+        let unused = |node: &&str| placements[0].layout.node(node).is_none();
+        let unused = rules.nodes_of(0).find(unused).unwrap();
+        let found = gaps(&placements[0], rules, &down(unused)).unwrap();
+        assert!(must_separate(placements, rules, &found));
+        assert!(!must_separate(placements, rules, &["c1".into()].into()));
     }
 
     /// Feeds `count` puts through the policy. Gives the bytes rewritten and the most placements.

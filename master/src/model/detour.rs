@@ -14,12 +14,14 @@ pub fn planner(rules: &Rules, users: &[usize], down: impl Fn(&str) -> bool) -> O
     // What goes without a node that is leaving anyway is moved to its successor afterwards.
     let is_avoided = |node: &str| down(node) && rules.keeps_node(node);
     let around = |detoured: &[usize]| {
+        detoured.first()?;
         let keeps =
             |user, node: usize| !detoured.contains(&user) || !is_avoided(&access.nodes()[node]);
-        let access = access.placing_only_on(keeps);
+        let lends = |node: &str| rules.places_on(node) && !down(node);
+        let access = access.placing_only_on(keeps).borrowing_only(lends);
         let has_nodes = detoured.iter().all(|&user| !access.set(user).is_empty());
         let planner = Planner::new(access, policy).ok().filter(|_| has_nodes)?;
-        // Parity that is borrowed from a node which is down would gain nothing.
+        // A node that is leaving may still be in the set.
         let is_whole = |&user: &usize| {
             let code = planner.solo(user);
             code.is_ok_and(|code| {
@@ -30,10 +32,15 @@ pub fn planner(rules: &Rules, users: &[usize], down: impl Fn(&str) -> bool) -> O
                     .any(|&node| down(&planner.access().nodes()[node]))
             })
         };
-        (!detoured.is_empty() && detoured.iter().all(is_whole)).then_some(planner)
+        detoured.iter().all(is_whole).then_some(planner)
     };
     let mut affected = users.to_vec();
-    affected.retain(|&user| rules.nodes_of(user).any(is_avoided));
+    affected.retain(|&user| {
+        rules
+            .nodes_of(user)
+            .chain(rules.solo_nodes(user))
+            .any(is_avoided)
+    });
     around(&affected).or_else(|| {
         affected.truncate(MOST_TRIED_ALONE);
         affected.retain(|&user| around(&[user]).is_some());
@@ -62,5 +69,28 @@ mod tests {
                 .check(rules.planner.access(), rules.planner.policy())
                 .is_ok()
         );
+    }
+
+    #[test]
+    fn a_way_around_a_site_keeps_the_other_sites_in_mind() {
+        let rules = &sample::state("alice: a1 a2 b1 b2 c1 c2 d1 d2; by letter").rules;
+        let detour = planner(rules, &[0], |node| node.starts_with('a')).unwrap();
+        let code = detour.solo(0).unwrap().code().clone();
+        assert!(code.columns().iter().all(|&node| node >= 2));
+        assert!(
+            code.check(rules.planner.access(), rules.planner.policy())
+                .is_ok()
+        );
+        let three = &sample::state(sample::SPREAD).rules;
+        assert!(planner(three, &[0], |node| node.starts_with('a')).is_none());
+    }
+
+    #[test]
+    fn parity_is_borrowed_from_a_node_that_is_up() {
+        let rules = &sample::state("alice: n1 n2 n3, bob: n4 n5 n6; lost_nodes = 2").rules;
+        let lender = rules.solo_nodes(0)[3];
+        let detour = planner(rules, &[0], |node| node == lender).unwrap();
+        let borrowed = detour.solo(0).unwrap().code().columns()[3];
+        assert_ne!(rules.planner.access().nodes()[borrowed], lender);
     }
 }

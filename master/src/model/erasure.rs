@@ -139,10 +139,11 @@ impl Review<'_> {
                 .node(self.node)
                 .is_some_and(|at| bytes != Some(&layout.file_bytes(at)))
         });
-        // Until its layout is read, nobody knows which nodes a placement has.
+        // Until its layout is read, nobody knows how long a share must be.
         let unread = self
             .before
             .unread()
+            .filter(|listing| listing.may_be_on(self.node))
             .map(|listing| listing.id)
             .filter(|id| !whole.contains_key(id));
         let missing = known
@@ -418,6 +419,29 @@ mod tests {
             assert_eq!(
                 erases(&state, orphan, &Retired::default(), OTHERS, Warrant::Sweep),
                 goes
+            );
+        }
+    }
+
+    #[test]
+    fn a_node_lacks_no_share_of_an_unread_placement_that_leaves_it_out() {
+        let known = sample::stored(&sample::state(sample::LOPSIDED), "alice");
+        let state = &State::new(known.history(), known.rules.clone(), |_| None);
+        for (node, _) in state.roster.addresses() {
+            let review = Review {
+                node,
+                before: state,
+                now: state,
+                busy: &HashSet::new(),
+                retired: &Retired::default(),
+                health: &Health::default(),
+                warrant: Warrant::None,
+            };
+            let lacks = !review.of(&Shelf::default()).stock.missing.is_empty();
+            assert_eq!(
+                lacks,
+                known.placements[0].layout.node(node).is_some(),
+                "{node}"
             );
         }
     }

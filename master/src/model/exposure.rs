@@ -2,6 +2,7 @@
 
 use super::memory::{self, Sights};
 use super::rules::{Rules, pairs, stripe_policy};
+use super::sites;
 use dmuss_input::Topology;
 use dmuss_proto::format::layout::Layout;
 use dmuss_proto::v1::{self, AuditResponse, Phase};
@@ -9,9 +10,10 @@ use dmuss_proto::{Error, Result};
 use dmuss_scheme::{Access, Policy};
 use std::collections::{BTreeMap, HashSet};
 
-/// Whether users that see this much of a placement, and its nodes, learn nothing that `policy` forbids.
-pub fn is_private(layout: &Layout, sights: &Sights, policy: Policy) -> bool {
-    observers(layout, sights).is_ok_and(|access| {
+/// Whether users that see this much of a placement, its nodes, and the sites of these `sides` learn
+/// nothing that `policy` forbids.
+pub fn is_private(layout: &Layout, sights: &Sights, policy: Policy, sides: &[&Topology]) -> bool {
+    observers(layout, sights, sides).is_ok_and(|access| {
         layout.stripes.iter().all(|stripe| {
             let policy = stripe_policy(policy, layout, stripe);
             stripe.code.exposures(&access, &policy).is_empty()
@@ -20,7 +22,7 @@ pub fn is_private(layout: &Layout, sights: &Sights, policy: Policy) -> bool {
 }
 
 /// Nodes and users are numbered as in the layout, with those who only look on at the end.
-fn observers(layout: &Layout, sights: &Sights) -> Result<Access> {
+fn observers(layout: &Layout, sights: &Sights, sides: &[&Topology]) -> Result<Access> {
     let mut seen = BTreeMap::<_, Vec<_>>::new();
     for &(user, node) in sights {
         seen.entry(user).or_default().extend(layout.node(node));
@@ -33,9 +35,14 @@ fn observers(layout: &Layout, sights: &Sights) -> Result<Access> {
     let (sets, reach) = (users.into_iter().chain(seen))
         .map(|(user, reach)| ((user.to_owned(), Vec::new()), reach))
         .unzip();
-    Access::new(layout.nodes.clone(), sets)
-        .and_then(|access| access.with_reach(reach))
-        .map_err(Error::format)
+    let mut access =
+        Access::new(layout.nodes.clone(), sets).and_then(|access| access.with_reach(reach));
+    for (at, side) in sides.iter().enumerate() {
+        if (sides[..at].iter()).all(|earlier| sites::add_observers(side, earlier)) {
+            access = access.and_then(|access| sites::observed(access, side));
+        }
+    }
+    access.map_err(Error::format)
 }
 
 /// Adds one placement to a report, judged by all that anyone could have read of it.
@@ -46,8 +53,8 @@ pub fn audit(
     report: &mut AuditResponse,
 ) -> Result<()> {
     let sights = memory::seen(roster, layout);
-    let access = observers(layout, &sights)?;
-    let policy = policy_for(roster, rules, layout, &sights);
+    let (policy, sides) = policy_for(roster, rules, layout, &sights);
+    let access = observers(layout, &sights, &sides)?;
     let mut exposed = BTreeMap::<_, u64>::new();
     for stripe in &layout.stripes {
         let policy = stripe_policy(policy, layout, stripe);
@@ -78,11 +85,18 @@ pub fn audit(
     Ok(())
 }
 
-/// During a change that is the stricter policy, except for a placement of which the change has shown
-/// no more than one of the two topologies does by itself, and which keeps that one's policy.
-fn policy_for(roster: &v1::Roster, rules: &Rules, layout: &Layout, sights: &Sights) -> Policy {
+/// The policy that a placement is held to, and the topologies whose sites observe it.
+///
+/// During a change those are the stricter and both, except for a placement of which the change has
+/// shown no more than one of the two topologies does by itself, and which keeps that one's policy.
+fn policy_for<'a>(
+    roster: &v1::Roster,
+    rules: &'a Rules,
+    layout: &Layout,
+    sights: &Sights,
+) -> (Policy, Vec<&'a Topology>) {
     if rules.phase == Phase::Settled {
-        return rules.target.policy;
+        return (rules.target.policy, vec![&rules.target]);
     }
     let (first, second) = match rules.is_going_back() {
         true => (&rules.target, &rules.topology),
@@ -102,14 +116,14 @@ fn policy_for(roster: &v1::Roster, rules: &Rules, layout: &Layout, sights: &Sigh
             }
         }
         memory::of_layout(layout, shown).is_subset(&allowed)
-            && is_private(layout, sights, side.policy)
+            && is_private(layout, sights, side.policy, &[side])
     };
     if suffices(first, &|until| until > begun) {
-        first.policy
+        (first.policy, vec![first])
     } else if suffices(second, &|until| until >= begun) {
-        second.policy
+        (second.policy, vec![second])
     } else {
-        rules.stricter_policy()
+        (rules.stricter_policy(), vec![first, second])
     }
 }
 
@@ -163,5 +177,19 @@ mod tests {
         for state in [&widened, &sample::under(&widened, back)] {
             assert_eq!(found(state), (vec![], 0));
         }
+    }
+
+    #[test]
+    fn a_site_with_enough_shares_is_an_exposure_once_the_topology_names_it() {
+        let state = sample::stored(&sample::state("alice: a1 a2 b1 c1"), "alice");
+        let target = "alice: a1 a2 b1 c1; by letter";
+        assert_eq!(
+            found(&sample::entered(&state, target, Phase::Widened)),
+            (vec![], 0)
+        );
+        assert_eq!(
+            found(&sample::settled(&state, target)),
+            (vec!["site a".into()], 0)
+        );
     }
 }

@@ -8,9 +8,9 @@ use super::exposure::is_private;
 use super::fault::{Failures, Fault};
 use super::memory;
 use super::rules::{self, Rules};
+use super::sites;
 use super::state::State;
 use dmuss_proto::format::{PlacementId, layout::Layout};
-use dmuss_proto::tolerance::Tolerance;
 use dmuss_proto::v1::{self, Phase};
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
@@ -32,6 +32,8 @@ pub struct Standing {
     pub grants: Vec<(String, Vec<String>)>,
     /// The nodes that cannot get a new reader until something is done about them.
     pub unclean: Failures,
+    /// The nodes that must [hear of the change](sites::misleading) before it ends.
+    pub misleading: Failures,
 }
 
 impl Fitness {
@@ -45,16 +47,16 @@ impl Fitness {
             let is_known = memory::is_complete(roster, layout);
             // With nothing beyond the phase's reach, it need be no better than one made in this phase.
             let bears_grants = || match has_past {
-                true => is_private(layout, &sights, rules.stricter_policy()),
+                true => is_private(layout, &sights, rules.stricter_policy(), &rules.sides()),
                 false => {
                     let policy = *rules.planner.policy();
-                    rules.admits(layout, policy) || is_private(layout, &sights, policy)
+                    rules.admits(layout) || is_private(layout, &sights, policy, &rules.observing())
                 }
             };
             let meets_target = || {
                 (is_known || !rules.raises_privacy())
-                    && rules.admits(layout, rules.target.policy)
-                    && (!has_past || is_private(layout, &sights, rules.target.policy))
+                    && rules.admits_to_target(layout)
+                    && (!has_past || is_private(layout, &sights, rules.target.policy, &[]))
             };
             let is_harmless = reach.is_subset(&seen) || is_known && bears_grants();
             if !is_harmless {
@@ -115,8 +117,11 @@ impl Fitness {
             }
         }
         let all_fit = !self.any_unread && !self.unfit.iter().any(|&id| state.commit.lists(id));
+        if rules.phase != Phase::Preparing {
+            standing.misleading = sites::misleading(rules, unclean);
+        }
         Standing {
-            is_over: all_fit && all_granted,
+            is_over: all_fit && all_granted && standing.misleading.is_empty(),
             grants,
             ..standing
         }
@@ -128,7 +133,7 @@ fn reads_from(state: &State, user: &str, set: &[String], nodes: &[String]) -> bo
     let has = |node: &str| nodes.iter().any(|other| other == node);
     let withheld = set.iter().map(String::as_str).filter(|node| !has(node));
     let mut placements = state.commit.placements_of(user);
-    Tolerance::new(state.rules.target.policy.down_nodes).allows(withheld)
+    state.rules.tolerance().allows(withheld)
         && placements.all(|listing| state.reads(listing.id, user, |node, _| has(node)))
 }
 

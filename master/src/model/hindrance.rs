@@ -6,6 +6,7 @@ use super::names::Names;
 use super::placed::{Index, Placed};
 use super::route::{self, Route};
 use super::rules::Rules;
+use super::sites;
 use super::state::State;
 use dmuss_input::Topology;
 use dmuss_proto::format::PlacementId;
@@ -137,6 +138,7 @@ impl<'a> Outlook<'a> {
         if !needs.are_met_despite(&self.down) {
             return Err(absent(&self.down));
         }
+        check_heard(&sites::misleading(&route.phases[0], &self.down))?;
         let mut unclean = unclean(self.state, Failures::new(), self.health);
         unclean.retain(|node, _| needs.gained.contains(node) && !self.expected.contains(node));
         check_clean(&unclean)
@@ -216,6 +218,17 @@ pub fn check_clean(unclean: &Failures) -> Result<()> {
         "these nodes get a new reader, and must first erase their old shares; start any that is down \
          (an empty data folder will do){}",
         fault::describe(unclean)
+    )))
+}
+
+pub fn check_heard(misleading: &Failures) -> Result<()> {
+    if misleading.is_empty() {
+        return Ok(());
+    }
+    Err(Error::too_few_nodes(format!(
+        "these nodes must hear of the new sites, or a reader could take their old data for the newest; \
+         start any that is down (an empty data folder will do){}",
+        fault::describe(misleading)
     )))
 }
 
@@ -313,6 +326,27 @@ mod tests {
             let (without, names) = (sample::topology("bob: n5 n6 n7 n8"), Names::of(unknown));
             assert!(check_removals(unknown, &without, &names, Orphans::Refuse).is_err());
             assert!(check_removals(unknown, &without, &names, Orphans::Destroy).is_ok());
+        }
+    }
+
+    #[test]
+    fn a_site_that_is_down_holds_up_only_a_change_that_cannot_do_without_it() {
+        let spread = sample::stored(&sample::state(sample::SPREAD), "alice");
+        let lax = sample::state("alice: a1 a2 a3 b1 c1; down_nodes = 2");
+        for (state, target, words) in [
+            (&spread, "alice: b1 b2 c1 c2 d1 d2; by letter", ""),
+            (&spread, "alice: a1 a2 b1 b2 c1 c2", "start"),
+            (
+                &lax,
+                "alice: a1 a2 a3 b1 c1; by letter",
+                "must hear of the new sites",
+            ),
+        ] {
+            let mut health = sample::health(&[], &[("b1 b2 c1 c2", state)]);
+            for node in ["a1", "a2", "a3"] {
+                health.note_down(node, &Fault::timeout());
+            }
+            assert_says(&answer(state, &health, target), words);
         }
     }
 }

@@ -125,12 +125,24 @@ impl History {
         })
     }
 
-    /// Whether a user could read a placement if just these of its nodes had a share.
-    pub fn has_enough(&self, user: &str, has_share: impl Fn(&str) -> bool) -> bool {
+    /// Whether a user could read a placement if just these of its nodes had a share. The nodes that
+    /// the placement leaves out lack nothing.
+    pub fn has_enough(
+        &self,
+        id: PlacementId,
+        user: &str,
+        has_share: impl Fn(&str) -> bool,
+    ) -> bool {
+        let listing = self
+            .commit
+            .placements
+            .iter()
+            .find(|listing| listing.id == id);
         let nodes = self.nodes_of(user).iter().map(String::as_str);
+        let due = nodes.filter(|node| listing.is_none_or(|listing| listing.may_be_on(node)));
         self.roster
             .tolerance()
-            .allows(nodes.filter(|node| !has_share(node)))
+            .allows(due.filter(|node| !has_share(node)))
     }
 
     /// Whether every acknowledged write for a user has reached one of the nodes that are `heard`.
@@ -197,10 +209,10 @@ impl History {
             .filter(knows);
         let is_witnessed = !theirs.roster.tolerance().allows(witnesses);
         (theirs.beyond(self, user))
-            .all(|id| theirs.has_enough(user, |node| holds(node, id) == Some(true)))
+            .all(|id| theirs.has_enough(id, user, |node| holds(node, id) == Some(true)))
             && (is_witnessed
                 || !(self.beyond(theirs, user))
-                    .any(|id| self.has_enough(user, |node| holds(node, id) != Some(false))))
+                    .any(|id| self.has_enough(id, user, |node| holds(node, id) != Some(false))))
     }
 
     /// Whether this history, which a catalog holds, has a change that a later master looked for and

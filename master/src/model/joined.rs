@@ -1,7 +1,7 @@
 //! Putting one history together out of the parts of several.
 
+use super::grants;
 use super::history::{History, Scope};
-use super::rules;
 use dmuss_input::limits::{MAX_LINEAGE, MIN_LINEAGE};
 use dmuss_proto::format::provenance::{Aside, Provenance};
 use dmuss_proto::format::records::{Commit, Listing, Roster};
@@ -140,7 +140,7 @@ impl Joined {
         if other.stamp() > self.roster.stamp.unwrap_or_default()
             || !self.ends.contains_key(&other.stamp().epoch)
         {
-            rules::keep_grants_in_mind(&mut self.roster, other, stamp);
+            grants::keep_grants_in_mind(&mut self.roster, other, stamp);
         }
     }
 

@@ -1,6 +1,7 @@
 //! What is lost of a placement. That is only what no node's return could bring back.
 
 use super::health::{Health, Lack};
+use super::history::History;
 use super::names::Names;
 use super::placed::Placed;
 use dmuss_proto::format::index::Entry;
@@ -76,6 +77,15 @@ impl Sighting {
 
 fn nameless(user: &str) -> String {
     format!("{user}/* (some secrets, whose names are lost too)")
+}
+
+/// The nodes that may have a share of a placement whose layout is not known.
+pub fn may_hold<'a>(listing: &'a Listing, history: &'a History) -> Vec<&'a str> {
+    let nodes = match listing.nodes.is_empty() {
+        true => Vec::from_iter(listing.users.iter().flat_map(|user| history.nodes_of(user))),
+        false => Vec::from_iter(&listing.nodes),
+    };
+    nodes.into_iter().map(String::as_str).collect()
 }
 
 /// What is lost with a placement whose layout no node gives. Nothing is, while a node that may
@@ -164,5 +174,18 @@ mod tests {
         assert_eq!(lost(&health), (1, 1));
         health.note_down("n2", &Fault::timeout());
         assert_eq!(lost(&health), (0, 0));
+    }
+
+    #[test]
+    fn an_unread_placement_is_awaited_from_just_the_nodes_that_were_given_it() {
+        let partial = sample::LOPSIDED;
+        let borrowing = "alice: n1 n2 n3, bob: n4 n5 n6; lost_nodes = 2";
+        for (sketch, count) in [(partial, 3), (borrowing, 4)] {
+            let state = sample::stored(&sample::state(sketch), "alice");
+            let history = state.history();
+            let awaited = may_hold(&state.commit.placements[0], &history);
+            assert_eq!(awaited, state.placements[0].layout.nodes);
+            assert_eq!(awaited.len(), count);
+        }
     }
 }

@@ -13,9 +13,9 @@ pub struct Quorum {
 }
 
 impl Quorum {
-    pub fn require(&mut self, set: impl IntoIterator<Item: Into<String>>, tolerance: Tolerance) {
+    pub fn require(&mut self, set: impl IntoIterator<Item: Into<String>>, tolerance: &Tolerance) {
         self.sets
-            .push((set.into_iter().map(Into::into).collect(), tolerance));
+            .push((set.into_iter().map(Into::into).collect(), tolerance.clone()));
     }
 
     pub fn require_all_but(&mut self, nodes: &BTreeSet<String>) {
@@ -56,8 +56,8 @@ mod tests {
     #[test]
     fn each_set_is_judged_alone() {
         let mut quorum = Quorum::default();
-        quorum.require(["a", "b", "c"], Tolerance::new(1));
-        quorum.require(["c", "d", "e"], Tolerance::new(1));
+        quorum.require(["a", "b", "c"], &Tolerance::new(1));
+        quorum.require(["c", "d", "e"], &Tolerance::new(1));
         for (bad, holds) in [
             ("", true),
             ("ad", true),

@@ -15,6 +15,7 @@ use super::fitness::Fitness;
 use super::names::Names;
 use super::quorum::Quorum;
 use super::rules::{self, Rules};
+use super::sites;
 use super::state::State;
 use dmuss_input::Topology;
 use dmuss_proto::format::PlacementId;
@@ -188,14 +189,15 @@ impl Route {
         let has: HashSet<_> = rules::pairs(&target.users).collect();
         let changed = had.symmetric_difference(&has).map(|&(user, _)| user);
         let changed: HashSet<_> = changed.collect();
-        let mut quorum = Quorum::default();
+        let (mut quorum, alters_outages) = (Quorum::default(), sites::changes_outages(old, target));
+        let tolerance = Tolerance::of(&sites::outage(target, old));
         for (user, set) in &target.users {
             if (state.rules.phase == Phase::Settled && movers.contains(user.as_str()))
                 || changed.contains(user.as_str())
                 || set.iter().any(|node| expected.contains(node))
-                || old.policy.down_nodes != target.policy.down_nodes
+                || alters_outages
             {
-                quorum.require(set, Tolerance::new(target.policy.down_nodes));
+                quorum.require(set, &tolerance);
             }
         }
         let gained = has.difference(&had).map(|&(_, node)| node.into());
@@ -242,6 +244,7 @@ fn moves_again(rules: &Rules) -> bool {
     let kept: HashSet<_> = rules::pairs(&rules.target.users).collect();
     old.down_nodes < new.down_nodes
         || old.lost_nodes < new.lost_nodes
+        || new.down_sites > 0 && sites::changes_outages(&rules.topology, &rules.target)
         || rules::pairs(&rules.topology.users)
             .any(|pair| rules.user(pair.0).is_some() && !kept.contains(&pair))
 }

@@ -1,7 +1,7 @@
 //! What a roster means: who may read where, and by which rules data is placed.
 
-use super::memory;
 use super::quorum::Quorum;
+use super::{memory, sites};
 use dmuss_input::Topology;
 use dmuss_proto::format::layout::{Layout, Stripe};
 use dmuss_proto::tolerance::Tolerance;
@@ -22,6 +22,13 @@ pub struct Rules {
     /// Each user, and the nodes that it may come to read before this phase is over.
     pub reach: Vec<(String, Vec<String>)>,
     users: HashMap<String, usize>,
+    tolerance: Tolerance,
+    /// The planner's, without the other side's sites.
+    own_access: Access,
+    /// The planner keeps the other side's keys of privacy too.
+    has_both_policies: bool,
+    /// The other side's sites observe the planner too.
+    has_both_sites: bool,
 }
 
 /// One user's nodes across a change.
@@ -50,7 +57,7 @@ pub fn pairs(sets: &[(String, Vec<String>)]) -> impl Iterator<Item = (&str, &str
     (sets.iter()).flat_map(|(user, set)| set.iter().map(|node| (user.as_str(), node.as_str())))
 }
 
-/// `policy`, with each key of privacy raised to that of `other`.
+/// `policy`, with each key of privacy raised to that of `other`. Sites are [counted apart](sites).
 fn as_private_as(mut policy: Policy, other: Policy) -> Policy {
     policy.colluding_users = policy.colluding_users.max(other.colluding_users);
     policy.colluding_nodes = policy.colluding_nodes.max(other.colluding_nodes);
@@ -85,6 +92,34 @@ fn all_nodes<'a>(
         .iter()
         .filter(|(name, _)| !target.nodes.iter().any(|node| node.0 == *name));
     target.nodes.iter().chain(leaving)
+}
+
+fn sides<'a>(topology: &'a Topology, target: &'a Topology, phase: Phase) -> [&'a Topology; 2] {
+    match phase {
+        Phase::Preparing => [topology, target],
+        _ => [target, topology],
+    }
+}
+
+/// A planner for `own` that keeps as much of the `other` side's privacy as any code can. Also tells
+/// whether that includes its keys, and its sites.
+fn strictest(access: &Access, [own, other]: [&Topology; 2]) -> Result<(Planner, bool, bool)> {
+    let strict = as_private_as(own.policy, other.policy);
+    let (is_raised, is_watched) = (strict != own.policy, sites::add_observers(other, own));
+    for (raises, watches) in [(true, true), (true, false), (false, true)] {
+        if raises && !is_raised || watches && !is_watched {
+            continue;
+        }
+        let access = match watches {
+            true => sites::observed(access.clone(), other).map_err(Error::bad_input)?,
+            false => access.clone(),
+        };
+        if let Ok(planner) = Planner::new(access, if raises { strict } else { own.policy }) {
+            return Ok((planner, raises || !is_raised, watches || !is_watched));
+        }
+    }
+    let planner = Planner::new(access.clone(), own.policy).map_err(Error::bad_input)?;
+    Ok((planner, !is_raised, !is_watched))
 }
 
 fn access(
@@ -127,22 +162,13 @@ impl Rules {
             .iter()
             .map(|(user, _, reach)| (user.clone(), reach.clone()))
             .collect();
-        let placed_on = match phase {
-            Phase::Preparing => &topology.nodes,
-            _ => &target.nodes,
-        };
-        let placed_on: HashSet<_> = placed_on.iter().map(|node| node.0.as_str()).collect();
+        let [own, other] = sides(&topology, &target, phase);
+        let placed_on: HashSet<_> = own.nodes.iter().map(|node| node.0.as_str()).collect();
         let access =
             access(nodes, users.into_iter())?.borrowing_only(|node| placed_on.contains(node));
-        let (own, other) = match phase {
-            Phase::Preparing => (topology.policy, target.policy),
-            _ => (target.policy, topology.policy),
-        };
-        let strict = Some(as_private_as(own, other)).filter(|&strict| strict != own);
-        let planner = match strict.map(|strict| Planner::new(access.clone(), strict)) {
-            Some(Ok(planner)) => planner,
-            _ => Planner::new(access, own).map_err(Error::bad_input)?,
-        };
+        let own_access = sites::placed(access, own).map_err(Error::bad_input)?;
+        let (planner, has_both_policies, has_both_sites) = strictest(&own_access, [own, other])?;
+        let tolerance = Tolerance::of(&sites::outage(own, other));
         let users = planner.access().users().iter().cloned().zip(0..).collect();
         Ok(Self {
             topology,
@@ -152,6 +178,10 @@ impl Rules {
             planner,
             reach,
             users,
+            tolerance,
+            own_access,
+            has_both_policies,
+            has_both_sites,
         })
     }
 
@@ -188,8 +218,22 @@ impl Rules {
 
     /// Whether new placements are as private as both policies ask.
     pub fn is_strict(&self) -> bool {
-        let own = *self.planner.policy();
-        as_private_as(own, self.stricter_policy()) == own
+        self.has_both_policies && self.has_both_sites
+    }
+
+    /// The topology on whose sets data is placed, and the other one.
+    pub fn sides(&self) -> [&Topology; 2] {
+        sides(&self.topology, &self.target, self.phase)
+    }
+
+    /// The topologies against whose sites new placements are private.
+    pub fn observing(&self) -> Vec<&Topology> {
+        self.sides()[..1 + usize::from(self.has_both_sites)].to_vec()
+    }
+
+    /// Whether a node may be given shares in this phase.
+    pub fn places_on(&self, node: &str) -> bool {
+        self.sides()[0].nodes.iter().any(|(name, _)| name == node)
     }
 
     pub fn raises_privacy(&self) -> bool {
@@ -212,6 +256,16 @@ impl Rules {
             .map(|&node| access.nodes()[node].as_str())
     }
 
+    /// The nodes of the stripe that a user has to itself. They may be fewer than its set, or others.
+    pub fn solo_nodes(&self, user: usize) -> Vec<&str> {
+        let names = self.planner.access().nodes();
+        let code = self.planner.solo(user);
+        let columns = code.iter().flat_map(|code| code.code().columns());
+        let mut nodes = Vec::from_iter(columns.map(|&node| names[node].as_str()));
+        nodes.dedup();
+        nodes
+    }
+
     /// As [`Self::user`], with an error that says what to do.
     pub fn find_user(&self, user: &str) -> Result<usize> {
         self.user(user).ok_or_else(|| {
@@ -229,8 +283,8 @@ impl Rules {
     }
 
     /// The faults that new placements survive.
-    pub fn tolerance(&self) -> Tolerance {
-        Tolerance::new(self.planner.policy().down_nodes)
+    pub fn tolerance(&self) -> &Tolerance {
+        &self.tolerance
     }
 
     /// The nodes that must take the shares of a placement for these users.
@@ -310,11 +364,6 @@ impl Rules {
             turns: self.turns,
         };
         let mut roster = v1::Roster {
-            down_nodes: self
-                .topology
-                .policy
-                .down_nodes
-                .min(self.planner.policy().down_nodes) as u32,
             nodes: nodes
                 .into_iter()
                 .map(|(name, address)| NodeAddress { name, address })
@@ -331,17 +380,30 @@ impl Rules {
             change: (self.phase != Phase::Settled).then_some(change),
             ..previous.clone()
         };
+        let outages = vec![
+            sites::outage(&self.topology, &self.target),
+            sites::outage(self.sides()[0], self.sides()[1]),
+        ];
+        sites::set_outages(&mut roster, outages);
         memory::follow(&mut roster, previous, stamp);
         roster
     }
 
-    /// Whether a placement lies on the sets of this phase, and keeps `policy` against its reach.
-    pub fn admits(&self, layout: &Layout, policy: Policy) -> bool {
+    /// Whether a placement is as good as one that is made in this phase.
+    pub fn admits(&self, layout: &Layout) -> bool {
+        self.passes(layout, self.planner.access(), *self.planner.policy())
+    }
+
+    /// Whether a placement keeps the target's promises against this phase's reach. Not while preparing.
+    pub fn admits_to_target(&self, layout: &Layout) -> bool {
+        self.passes(layout, &self.own_access, self.target.policy)
+    }
+
+    fn passes(&self, layout: &Layout, access: &Access, policy: Policy) -> bool {
         // A stripe may borrow nodes for its parity, which the check does not tie to any access set.
         if self.phase != Phase::Preparing && layout.nodes.iter().any(|node| self.is_leaving(node)) {
             return false;
         }
-        let access = self.planner.access();
         layout.stripes.iter().all(|stripe| {
             let policy = stripe_policy(policy, layout, stripe);
             translate(layout, stripe, access)
@@ -352,47 +414,6 @@ impl Rules {
 
 fn turns(roster: &v1::Roster) -> u32 {
     roster.change.map_or(0, |change| change.turns)
-}
-
-/// Lets a user read `nodes`, which include those that it has, and ends its wait.
-pub fn grant(roster: &mut v1::Roster, user: &str, nodes: &[String]) {
-    let before = roster.users.iter().position(|grant| grant.user == user);
-    let mut former_nodes = before.map_or_else(Vec::new, |at| roster.users.remove(at).former_nodes);
-    former_nodes.retain(|node| !nodes.contains(node));
-    roster.users.push(Grant {
-        user: user.into(),
-        nodes: nodes.into(),
-        former_nodes,
-        moving: false,
-    });
-}
-
-/// Users may have followed `other`, a roster of an abandoned history. Its nodes must still show them
-/// the way, and they remember what they have read there.
-pub fn keep_grants_in_mind(roster: &mut v1::Roster, other: &v1::Roster, stamp: v1::Stamp) {
-    let theirs: HashMap<_, _> = other
-        .users
-        .iter()
-        .map(|grant| (&grant.user, grant))
-        .collect();
-    for grant in &mut roster.users {
-        for node in theirs
-            .get(&grant.user)
-            .into_iter()
-            .flat_map(|theirs| &theirs.nodes)
-        {
-            if !grant.nodes.contains(node) && !grant.former_nodes.contains(node) {
-                grant.former_nodes.push(node.clone());
-            }
-        }
-    }
-    // Which placements were still there when a node was granted, that history does not tell.
-    let granted: HashSet<_> = memory::granted(roster).collect();
-    if memory::granted(other).any(|pair| !granted.contains(&pair))
-        || other.narrowed > roster.narrowed
-    {
-        memory::doubt(roster, stamp);
-    }
 }
 
 /// `pairwise` protects only enciphered payloads. Everything else must be perfectly private.
@@ -426,29 +447,4 @@ pub fn translate(layout: &Layout, stripe: &Stripe, access: &Access) -> Option<Co
         code.parity().to_vec(),
     )
     .ok()
-}
-
-#[cfg(test)]
-mod tests {
-    use super::super::sample::{self, APART};
-    use super::*;
-
-    #[test]
-    fn a_restore_leaves_in_doubt_what_an_abandoned_history_has_shown() {
-        let restored = sample::stored(&sample::state(APART), "alice");
-        let wider = sample::settled(&restored, "alice: n1 n2 n3 n4, bob: n4 n5 n6 n7 n8");
-        let stricter = sample::settled(&restored, &format!("{APART}; colluding_users = 2"));
-        for (abandoned, is_known) in [
-            (&stricter, true),
-            (&wider, false),
-            (&sample::settled(&wider, APART), false),
-        ] {
-            let mut roster = v1::Roster::clone(&restored.roster);
-            keep_grants_in_mind(&mut roster, &abandoned.roster, sample::stamp(2, 9));
-            assert_eq!(
-                memory::is_complete(&roster, &restored.placements[0].layout),
-                is_known
-            );
-        }
-    }
 }

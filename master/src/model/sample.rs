@@ -21,8 +21,13 @@ use std::sync::Arc;
 /// Two users that share no node.
 pub const APART: &str = "alice: n1 n2 n3 n4, bob: n5 n6 n7 n8";
 pub const ALL: &str = "n1 n2 n3 n4 n5 n6 n7 n8";
+/// One user with two nodes in each of three sites.
+pub const SPREAD: &str = "alice: a1 a2 b1 b2 c1 c2; by letter";
+/// One user whose own stripe leaves out more of its nodes than may be down.
+pub const LOPSIDED: &str = "alice: a1 a2 a3 b1 b2 b3 c1; by letter";
 
-/// From access sets as in [`APART`], and after a semicolon any lines of the policy.
+/// From access sets as in [`APART`], and after a semicolon any lines of the policy. The line
+/// `by letter` puts the nodes into sites by their first letters.
 pub fn topology(sketch: &str) -> Topology {
     let (sets, policy) = sketch.split_once(';').unwrap_or((sketch, ""));
     let (mut nodes, mut users) = (BTreeSet::new(), String::new());
@@ -31,9 +36,17 @@ pub fn topology(sketch: &str) -> Topology {
         users += &format!("{user} = {set:?}\n");
         nodes.extend(set);
     }
+    let mut sites = String::new();
+    if policy.contains("by letter") {
+        sites += "[sites]\n";
+        for site in Vec::from_iter(&nodes).chunk_by(|a, b| a[..1] == b[..1]) {
+            sites += &format!("{} = {site:?}\n", &site[0][..1]);
+        }
+    }
     let nodes: String = nodes.iter().map(|node| format!("{node} = ''\n")).collect();
-    let policy = policy.replace(';', "\n");
-    let text = format!("cluster = 'test'\n[policy]\n{policy}\n[nodes]\n{nodes}[users]\n{users}");
+    let policy = policy.replace("by letter", "").replace(';', "\n");
+    let text =
+        format!("cluster = 'test'\n[policy]\n{policy}\n[nodes]\n{nodes}{sites}[users]\n{users}");
     Topology::parse(&text, "the sample").unwrap()
 }
 

@@ -12,7 +12,8 @@ use std::collections::BTreeSet;
 /// The nodes that have shown an empty or an older folder since the cluster was last whole.
 pub type StandIns = BTreeSet<String>;
 
-/// Whether a user could lose what is written now, were all these folders discarded.
+/// Whether a user could lose what is written now, were all these folders discarded. It could not if
+/// they are no more than may be lost, or if it reads without them, as it does without a site.
 pub fn endanger(stand_ins: &StandIns, state: &State, grant: &Grant) -> bool {
     let own = grant.nodes.iter().filter(|node| stand_ins.contains(*node));
     stand_ins.len() > state.rules.planner.policy().lost_nodes
@@ -93,6 +94,15 @@ mod tests {
             ("new n1, new n5, full n1, full n5, new n2", false),
         ] {
             assert_eq!(is_dangerous(events), expected, "{events}");
+        }
+    }
+
+    #[test]
+    fn the_folders_of_one_site_endanger_nobody() {
+        let state = sample::state(sample::SPREAD);
+        for (empty, expected) in [("a1 a2", false), ("a1 b1", true), ("a1 a2 b1", true)] {
+            let empty = empty.split(' ').map(Into::into).collect();
+            assert_eq!(endanger_anyone(&empty, &state), expected, "{empty:?}");
         }
     }
 }

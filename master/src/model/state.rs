@@ -1,11 +1,11 @@
 //! One commit with all that follows from it, and the step from one such state to the next.
 
 use super::history::History;
-use super::memory;
 use super::placed::{Index, Placed};
 use super::quorum::Quorum;
 use super::receipts::RequestId;
-use super::rules::{self, Rules};
+use super::rules::Rules;
+use super::{grants, memory};
 use dmuss_input::limits::MAX_RECORD_BYTES;
 use dmuss_proto::format::PlacementId;
 use dmuss_proto::format::records::{Commit, Listing, Roster};
@@ -137,7 +137,9 @@ impl State {
     ) -> bool {
         match self.placed(id) {
             Some(_) => self.reads(id, user, has_share),
-            None => self.history().has_enough(user, |node| has_share(node, id)),
+            None => self
+                .history()
+                .has_enough(id, user, |node| has_share(node, id)),
         }
     }
 
@@ -218,7 +220,7 @@ impl State {
         if step.changes_topology() || !step.revoke.is_empty() {
             let mut body: v1::Roster = rules.roster(&self.roster, stamp);
             for (user, nodes) in &step.grants {
-                rules::grant(&mut body, user, nodes);
+                grants::grant(&mut body, user, nodes);
             }
             // What was set aside cannot come back after such a step, so only what is listed counts.
             if step.changes_topology() && self.unread().next().is_none() {
@@ -342,7 +344,7 @@ impl State {
     }
 
     /// A node on its way out may be dead for good, and must not hold up its own removal.
-    fn require(&self, quorum: &mut Quorum, granted: &[String], tolerance: Tolerance) {
+    fn require(&self, quorum: &mut Quorum, granted: &[String], tolerance: &Tolerance) {
         let staying = granted.iter().filter(|node| self.rules.keeps_node(node));
         quorum.require(staying, tolerance);
     }

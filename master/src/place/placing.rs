@@ -6,13 +6,14 @@ use super::placer::{Order, PlaceError, Placer, check};
 use super::sink::Sink;
 use crate::claims::Staging;
 use crate::fleet::quorum::gather;
+use crate::model::compaction::{Coding, is_worth_a_plan};
+use crate::model::detour;
 use crate::model::fault::{Failures, Fault};
 use crate::model::health::Lack;
 use crate::model::placed::{self, Index, Placed};
 use crate::model::quorum::Quorum;
 use crate::model::rules::Rules;
 use crate::model::state::{Space, superseded};
-use crate::model::{compaction::Coding, detour};
 use dmuss_proto::format::index::{self, Entry};
 use dmuss_proto::format::layout::Layout;
 use dmuss_proto::format::{PlacementId, share::Run};
@@ -152,14 +153,15 @@ impl Placing {
 
     /// Keeps the shares off the nodes that are down, for each user that has enough others.
     pub async fn avoid_absentees(&mut self) {
-        if !self.failures.is_empty() {
-            let (rules, users, down) = (
-                self.rules.clone(),
-                self.users.clone(),
-                self.failures.clone(),
-            );
-            let planner =
-                blocking(move || detour::planner(&rules, &users, |node| down.contains_key(node)));
+        // Parity may be borrowed from nodes outside the users' sets.
+        let mut down = self.rules.planner.access().nodes().to_vec();
+        self.placer.fleet.health(|health| {
+            down.retain(|node| self.failures.contains_key(node) || health.is_down(node))
+        });
+        if !down.is_empty() {
+            let (rules, users) = (self.rules.clone(), self.users.clone());
+            let is_down = move |node: &str| down.iter().any(|other| other == node);
+            let planner = blocking(move || detour::planner(&rules, &users, is_down));
             self.detour = planner.await.map(Arc::new);
         }
     }
@@ -172,7 +174,7 @@ impl Placing {
             .zip(slots)
             .map(|(&user, slots)| (user, slots.bytes()))
             .collect();
-        if coding == Coding::Separate || sizes.len() == 1 {
+        if coding == Coding::Separate || !is_worth_a_plan(sizes.iter().map(|size| size.1)) {
             let mut stripes = Vec::new();
             for (user, size) in sizes.into_iter().filter(|&(_, size)| size > 0) {
                 let (shape, rate) = self.solo(user)?;

@@ -9,6 +9,8 @@ pub struct Listing {
     pub layout_digest: Digest,
     /// The users for which it counts. After two histories were joined, its layout may have more.
     pub users: Vec<String>,
+    /// The nodes of its layout, or none if a master of the first release has listed it.
+    pub nodes: Vec<String>,
 }
 
 impl Listing {
@@ -16,11 +18,17 @@ impl Listing {
         self.users.iter().any(|name| name == user)
     }
 
+    /// False if the placement is known to have no share on this node.
+    pub fn may_be_on(&self, node: &str) -> bool {
+        self.nodes.is_empty() || self.nodes.iter().any(|name| name == node)
+    }
+
     pub(super) fn encode_all(listings: &[Self]) -> Vec<v1::Listing> {
         let encode = |listing: &Self| v1::Listing {
             id: listing.id.to_bytes(),
             layout_digest: listing.layout_digest.to_vec().into(),
             users: listing.users.clone(),
+            nodes: listing.nodes.clone(),
         };
         listings.iter().map(encode).collect()
     }
@@ -31,6 +39,7 @@ impl Listing {
                 id: PlacementId::parse(&listing.id).ok()?,
                 layout_digest: listing.layout_digest[..].try_into().ok()?,
                 users: listing.users,
+                nodes: listing.nodes,
             })
         };
         listings.into_iter().map(decode).collect()

@@ -158,6 +158,7 @@ pub struct Roster {
     pub signed: Signed,
     body: v1::Roster,
     grants: HashMap<String, usize>,
+    tolerance: Tolerance,
 }
 
 impl Roster {
@@ -189,6 +190,7 @@ impl Roster {
             .map(|(i, grant)| (grant.user.clone(), i))
             .collect();
         Self {
+            tolerance: Tolerance::of_roster(&body),
             signed,
             body,
             grants,
@@ -200,8 +202,8 @@ impl Roster {
     }
 
     /// The faults that readers allow for.
-    pub fn tolerance(&self) -> Tolerance {
-        Tolerance::new(self.body.down_nodes as usize)
+    pub fn tolerance(&self) -> &Tolerance {
+        &self.tolerance
     }
 
     pub fn grant(&self, user: &str) -> Option<&Grant> {

@@ -225,7 +225,7 @@ impl Evidence<'_> {
         {
             return Err(Unfounded::Vanished);
         }
-        let tolerance = Tolerance::new(first.down_nodes as usize);
+        let tolerance = Tolerance::of_roster(first);
         for grant in &first.users {
             let nodes = grant.nodes.iter().map(String::as_str);
             if !tolerance.allows(nodes.filter(|node| !self.reports.contains_key(*node))) {

@@ -5,10 +5,11 @@
 mod master;
 mod world;
 
-use super::choice;
+use super::{choice, rules::Rules};
 use master::Crash;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
 use world::{Policies, World};
 
 const QUICK_SEEDS: u64 = 100;
@@ -16,13 +17,22 @@ const STEPS: usize = 30;
 
 #[test]
 fn no_mishap_loses_an_acknowledged_secret_or_leaves_the_cluster_stuck() {
+    run_seeds(QUICK_SEEDS, Policies::draw);
+}
+
+#[test]
+fn nor_does_a_mishap_of_whole_sites() {
+    run_seeds(QUICK_SEEDS / 2, Policies::draw_sites);
+}
+
+fn run_seeds(quick: u64, draw: fn(&mut Policies, &mut StdRng) -> Arc<Rules>) {
     let number = |name| Some(std::env::var(name).ok()?.parse::<u64>().expect(name));
     let first = number("DMUSS_SEED");
-    let count = number("DMUSS_MODEL_SEEDS").unwrap_or(first.map_or(QUICK_SEEDS, |_| 1));
+    let count = number("DMUSS_MODEL_SEEDS").unwrap_or(first.map_or(quick, |_| 1));
     let (mut policies, mut failed, mut totals) = (Policies::default(), Vec::new(), [0; 3]);
     for seed in (first.unwrap_or(0)..).take(count as usize) {
         let random = &mut StdRng::seed_from_u64(seed);
-        let mut world = World::new(policies.draw(random));
+        let mut world = World::new(draw(&mut policies, random));
         if catch_unwind(AssertUnwindSafe(|| run(&mut world, random))).is_err() {
             if failed.len() < 3 {
                 println!("{}\nseed {seed} FAILED", world.log.join("\n"));
@@ -42,7 +52,7 @@ fn no_mishap_loses_an_acknowledged_secret_or_leaves_the_cluster_stuck() {
         failed.len()
     );
     assert!(
-        count < QUICK_SEEDS || !totals.contains(&0),
+        count < quick || !totals.contains(&0),
         "the seeds have stopped reaching something"
     );
 }
@@ -55,6 +65,7 @@ fn run(world: &mut World, random: &mut StdRng) {
         let user = random.random_range(0..world.users.len());
         let density = [0.15, 0.5, 0.9][random.random_range(0..3)];
         let some = Vec::from_iter((0..world.nodes.len()).filter(|_| random.random_bool(density)));
+        let some = world.pick_site(random).unwrap_or(some);
         let crash = match random.random_range(0..12) {
             0 => Crash::AfterStaging,
             1 => Crash::AfterTelling(random.random_range(0..4)),
@@ -66,6 +77,7 @@ fn run(world: &mut World, random: &mut StdRng) {
             7 => world.destroy(random.random(), crash),
             8..11 => world.probe_these(&some),
             11 => world.settle(),
+            12 if world.has_sites() => some.iter().for_each(|&node| world.stop(node)),
             12 => world.stop(random.random_range(0..world.nodes.len())),
             13 | 14 => world.start(&some),
             15 | 16 => world.take_over(),

@@ -76,6 +76,30 @@ impl Policies {
         let sketch = format!(
             "alice: {alice}, bob: {bob}; privacy = '{privacy}'; down_nodes = {down}; lost_nodes = {lost}"
         );
+        self.rules(sketch)
+    }
+
+    /// Two users with up to three nodes in each of three or four sites. Uneven sets get partial stripes.
+    pub fn draw_sites(&mut self, random: &mut StdRng) -> Arc<Rules> {
+        let down = random.random_range(0..=1);
+        let lost = down + random.random_range(0..=1);
+        let shapes: [&[usize]; 4] = [&[1, 1, 1], &[2, 2, 2], &[3, 3, 1], &[2, 1, 1, 2]];
+        let shape = shapes[random.random_range(0..shapes.len())];
+        let set = |first: fn(usize) -> usize| {
+            let sites = ('a'..).zip(shape).enumerate();
+            let nodes = sites.flat_map(|(at, (site, &size))| {
+                (first(at)..first(at) + size).map(move |node| format!("{site}{node}"))
+            });
+            Vec::from_iter(nodes).join(" ")
+        };
+        // They share their nodes in the third site.
+        let (alice, bob) = (set(|_| 0), set(|at| if at == 2 { 0 } else { 5 }));
+        self.rules(format!(
+            "alice: {alice}, bob: {bob}; down_nodes = {down}; lost_nodes = {lost}; by letter"
+        ))
+    }
+
+    fn rules(&mut self, sketch: String) -> Arc<Rules> {
         let rules = |sketch: &String| Rules::settled(sample::topology(sketch)).unwrap().into();
         self.0.entry(sketch).or_insert_with_key(rules).clone()
     }
@@ -109,6 +133,17 @@ impl World {
             erased: 0,
             choices: 0,
         }
+    }
+
+    pub fn has_sites(&self) -> bool {
+        !self.rules.topology.sites.is_empty()
+    }
+
+    /// Half the time, the nodes of one site.
+    pub fn pick_site(&self, random: &mut StdRng) -> Option<Vec<usize>> {
+        let sites = self.rules.planner.access().sites();
+        (self.has_sites() && random.random())
+            .then(|| sites[random.random_range(0..sites.len())].1.clone())
     }
 
     pub fn stop(&mut self, node: usize) {
@@ -275,22 +310,29 @@ impl World {
             .iter()
             .filter(|(_, promise)| **promise != Promise::None)
         {
-            let mut histories = Vec::new();
-            for node in self.rules.nodes_of(self.rules.user(user).unwrap()) {
-                histories.push(
-                    self.nodes
-                        .iter()
-                        .find(|other| other.name == node)
-                        .unwrap()
-                        .disk
-                        .history
-                        .as_ref(),
-                );
-            }
-            histories.sort_by_key(|history| history.map(|history| history.commit.stamp));
-            // The worst that a reader can do is to miss the newest ones.
-            for history in &histories[histories.len() - self.rules.topology.policy.down_nodes - 1..]
-            {
+            let history_of = |node| {
+                let disk = &self
+                    .nodes
+                    .iter()
+                    .find(|other| other.name == node)
+                    .unwrap()
+                    .disk;
+                (node, disk.history.as_ref())
+            };
+            let set = self.rules.nodes_of(self.rules.user(user).unwrap());
+            let histories = Vec::from_iter(set.map(history_of));
+            let stamp = |history: Option<&History>| history.map(|history| history.commit.stamp);
+            for &(_, history) in &histories {
+                // The worst that a reader can do is to miss all the newer ones.
+                let newer = histories
+                    .iter()
+                    .filter(|other| stamp(other.1) > stamp(history));
+                let newer = Vec::from_iter(newer.map(|other| other.0));
+                let is_in_one_site = (self.rules.topology.sites.iter())
+                    .any(|(_, site)| newer.iter().all(|&node| site.iter().any(|n| n == node)));
+                if newer.len() > self.rules.topology.policy.down_nodes && !is_in_one_site {
+                    continue;
+                }
                 let mut listed = history
                     .iter()
                     .flat_map(|history| history.commit.placements_of(user));

@@ -4,6 +4,8 @@
 //! its own record of every share that each user could ever have read, and after every step runs the
 //! rank check against that. `DMUSS_SEQUENCES` picks other seeds, as in `0..1000`.
 
+mod edits;
+
 use super::exposure::{self, is_private};
 use super::fault::{Failures, Fault};
 use super::fitness::Fitness;
@@ -13,11 +15,13 @@ use super::route::{self, Route};
 use super::rules::{Rules, pairs};
 use super::sample;
 use super::selection::Omit;
+use super::sites;
 use super::state::{State, Step};
 use dmuss_input::Topology;
 use dmuss_proto::format::{PlacementId, layout::Layout, records::Roster};
 use dmuss_proto::v1::{AuditResponse, Phase};
 use dmuss_scheme::{Planner, Policy, Privacy};
+use edits::edited;
 use rand::seq::{IndexedRandom, SliceRandom};
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
@@ -46,6 +50,7 @@ struct Made {
 
 struct World {
     random: StdRng,
+    draws_sites: bool,
     state: Arc<State>,
     /// The two topologies of the change under way, or twice the one in force.
     sides: [Topology; 2],
@@ -56,13 +61,39 @@ struct World {
 
 #[test]
 fn nobody_ever_learns_what_the_stricter_policy_forbids() {
+    let events = [
+        "abort Preparing",
+        "abort Widened",
+        "abort Narrowed",
+        "grant early",
+        "vacate",
+        "crash",
+        "hand over to the first release",
+    ];
+    run(0..20, false, &events);
+}
+
+#[test]
+fn no_site_learns_anything_while_sites_are_added_dropped_or_redrawn() {
+    let events = [
+        "add sites",
+        "drop sites",
+        "redraw sites",
+        "abort Widened",
+        "abort Narrowed",
+    ];
+    run(0..10, true, &events);
+}
+
+/// The `quick` seeds must come to each of the `expected` events.
+fn run(quick: std::ops::Range<u64>, draws_sites: bool, expected: &[&str]) {
     let asked = std::env::var("DMUSS_SEQUENCES").ok().map(|range| {
         let (first, end) = range.split_once("..").expect("a range, such as 0..1000");
         first.parse().unwrap()..end.parse().unwrap()
     });
     let mut events = BTreeSet::new();
-    for seed in asked.clone().unwrap_or(0..20) {
-        let mut world = World::new(seed);
+    for seed in asked.clone().unwrap_or(quick) {
+        let mut world = World::new(seed, draws_sites);
         (0..STEPS).for_each(|_| world.step());
         world
             .nodes
@@ -75,15 +106,7 @@ fn nobody_ever_learns_what_the_stricter_policy_forbids() {
         );
         events.extend(world.story);
     }
-    for event in [
-        "abort Preparing",
-        "abort Widened",
-        "abort Narrowed",
-        "grant early",
-        "vacate",
-        "crash",
-        "hand over to the first release",
-    ] {
+    for &event in expected {
         assert!(
             asked.is_some() || events.contains(event),
             "no seed came to: {event}"
@@ -93,13 +116,14 @@ fn nobody_ever_learns_what_the_stricter_policy_forbids() {
 
 /// What happens.
 impl World {
-    fn new(seed: u64) -> Self {
+    fn new(seed: u64, draws_sites: bool) -> Self {
         let mut random = StdRng::seed_from_u64(seed);
         let first = "alice: n0 n1 n2 n3 n4, bob: n0 n5 n6 n7 n8, carol: n1 n5 n9 n10 n11";
-        let sketch = edited(&sample::topology(first), &mut random);
+        let sketch = edited(&sample::topology(first), draws_sites, &mut random);
         let state = sample::state(&sketch);
         Self {
             random,
+            draws_sites,
             sides: [state.rules.target.clone(), state.rules.target.clone()],
             state,
             nodes: (0..NODE_COUNT)
@@ -172,11 +196,17 @@ impl World {
     }
 
     fn begin(&mut self) {
-        let sketch = edited(&self.state.rules.target, &mut self.random);
+        let sketch = edited(&self.state.rules.target, self.draws_sites, &mut self.random);
         let route = Route::begin(&self.state, &sample::topology(&sketch), &self.down()).unwrap();
         self.story
             .push(format!("begin {:?} {sketch}", route.phases[0].phase));
         self.sides[1] = route.target().clone();
+        match self.sides.each_ref().map(|side| &side.sites[..]) {
+            [old, new] if old == new => {}
+            [[], _] => self.story.push("add sites".into()),
+            [_, []] => self.story.push("drop sites".into()),
+            _ => self.story.push("redraw sites".into()),
+        }
         self.advance(sample::under(&self.state, route.phases[0].clone()));
     }
 
@@ -265,6 +295,10 @@ impl World {
                     node.held.insert(placed.id());
                 }
             }
+            self.require(
+                self.is_kept_from_sites(&placed.layout),
+                "a site learns of a new placement",
+            );
             let (layout, read) = (placed.layout.clone(), BTreeSet::new());
             self.made.insert(placed.id(), Made { layout, read });
             step.add = Some((placed, state.rules.clone()));
@@ -303,9 +337,10 @@ impl World {
         let mut report = AuditResponse::default();
         for placed in &state.placements {
             let (layout, read) = (&placed.layout, sights(&self.made[&placed.id()]));
-            let is_kept =
-                rules.phase != Phase::Settled || is_private(layout, &read, rules.target.policy);
+            let is_kept = rules.phase != Phase::Settled
+                || is_private(layout, &read, rules.target.policy, &[&rules.target]);
             self.require(is_kept, "a live placement breaks the policy in force");
+            self.check_sites_may_go_down(placed);
             let is_remembered =
                 !memory::is_complete(roster, layout) || memory::seen(roster, layout) == read;
             self.require(
@@ -350,18 +385,56 @@ impl World {
     /// Where the target's own sets cannot meet the stricter policy, what the target alone shows is
     /// held to its own.
     fn may_be_shown(&self, made: &Made) -> bool {
-        let (read, target) = (sights(made), &self.state.rules.target);
+        let (read, target, strict) = (sights(made), &self.state.rules.target, self.strict());
+        is_private(&made.layout, &read, strict, &[])
+            || Planner::new(target.access().unwrap(), strict).is_err()
+                && read.is_subset(&pairs(&target.users).collect())
+                && is_private(&made.layout, &read, target.policy, &[])
+    }
+
+    /// The sites that are being left count too, unless the target's own sets can keep nothing from them.
+    fn is_kept_from_sites(&self, layout: &Layout) -> bool {
+        let (target, strict) = (&self.state.rules.target, self.strict());
+        let is_kept_from = |side| is_private(layout, &Sights::new(), target.policy, &[side]);
+        let is_hopeless = |side| {
+            let access = sites::observed(target.access().unwrap(), side).unwrap();
+            self.state.rules.phase == Phase::Narrowed && Planner::new(access, strict).is_err()
+        };
+        is_kept_from(target)
+            && (self.sides.iter()).all(|side| is_kept_from(side) || is_hopeless(side))
+    }
+
+    /// Whatever site the roster lets a reader do without, it can. Once settled, those are the policy's.
+    fn check_sites_may_go_down(&self, placed: &Placed) {
+        let (rules, roster) = (&self.state.rules, &self.state.roster);
+        for (_, site) in self.sides.iter().flat_map(|side| &side.sites) {
+            for grant in placed.users().filter_map(|user| roster.grant(user)) {
+                let (down, up): (Vec<_>, Vec<_>) = grant
+                    .nodes
+                    .iter()
+                    .map(String::as_str)
+                    .partition(|&node| site.iter().any(|n| n == node));
+                let is_allowed = roster.tolerance().allows(down);
+                let is_promised =
+                    rules.phase == Phase::Settled && rules.target.policy.down_sites > 0;
+                self.require(is_allowed || !is_promised, "a reader waits for a site");
+                // On the narrow route a user may have only some of its nodes so far.
+                let is_due = is_allowed && rules.phase != Phase::Narrowed;
+                let reads = placed.is_readable(&grant.user, |node| up.contains(&node));
+                self.require(reads || !is_due, "a user cannot read without a site");
+            }
+        }
+    }
+
+    fn strict(&self) -> Policy {
         let [a, b] = self.sides.each_ref().map(|side| side.policy);
-        let mut strict = target.policy;
+        let mut strict = self.state.rules.target.policy;
         strict.colluding_users = a.colluding_users.max(b.colluding_users);
         strict.colluding_nodes = a.colluding_nodes.max(b.colluding_nodes);
         if [a.privacy, b.privacy].contains(&Privacy::Perfect) {
             strict.privacy = Privacy::Perfect;
         }
-        is_private(&made.layout, &read, strict)
-            || Planner::new(target.access().unwrap(), strict).is_err()
-                && read.is_subset(&pairs(&target.users).collect())
-                && is_private(&made.layout, &read, target.policy)
+        strict
     }
 
     #[track_caller]
@@ -374,67 +447,4 @@ fn sights(made: &Made) -> Sights<'_> {
     let read = made.read.iter();
     read.map(|(user, node)| (user.as_str(), node.as_str()))
         .collect()
-}
-
-/// The sketch of a topology that is a few edits away, and can meet its policy.
-fn edited(topology: &Topology, random: &mut StdRng) -> String {
-    loop {
-        let (mut users, mut policy) = (topology.users.clone(), topology.policy);
-        for _ in 0..random.random_range(1..=3) {
-            edit(&mut users, &mut policy, random);
-        }
-        let sets = users
-            .iter()
-            .map(|(user, set)| format!("{user}: {}", set.join(" ")));
-        let sketch = format!(
-            "{}; privacy = '{}'; colluding_users = {}; colluding_nodes = {}; down_nodes = {}; lost_nodes = {}",
-            Vec::from_iter(sets).join(", "),
-            policy.privacy,
-            policy.colluding_users,
-            policy.colluding_nodes,
-            policy.down_nodes,
-            policy.lost_nodes
-        );
-        if Rules::settled(sample::topology(&sketch)).is_ok() {
-            return sketch;
-        }
-    }
-}
-
-fn edit(users: &mut Vec<(String, Vec<String>)>, policy: &mut Policy, random: &mut StdRng) {
-    let mut nodes = Vec::from_iter((0..NODE_COUNT).map(|n| format!("n{n}")));
-    nodes.shuffle(random);
-    users.shuffle(random);
-    let set = &mut users[0].1;
-    set.shuffle(random);
-    let other = nodes.iter().find(|node| !set.contains(node)).cloned();
-    match random.random_range(0..12) {
-        0 | 1 if set.len() < 7 => set.extend(other),
-        2 if set.len() > 2 => _ = set.pop(),
-        3 | 4 => {
-            set.pop();
-            set.extend(other);
-        }
-        5 => {
-            if let [first, second, ..] = &mut users[..] {
-                std::mem::swap(&mut first.1, &mut second.1);
-            }
-        }
-        6 | 7 => {
-            let free = USERS
-                .into_iter()
-                .find(|name| !users.iter().any(|(user, _)| user == name));
-            users.extend(free.map(|user| (user.into(), nodes[..5].to_vec())));
-        }
-        8 if users.len() > 2 => _ = users.pop(),
-        9 | 10 => policy.colluding_users = 3 - policy.colluding_users,
-        _ => {
-            policy.privacy = *[Privacy::Perfect, Privacy::Pairwise]
-                .choose(random)
-                .unwrap();
-            policy.colluding_nodes = random.random_range(0..=2);
-            policy.down_nodes = random.random_range(0..=1);
-            policy.lost_nodes = policy.down_nodes + usize::from(random.random_bool(0.2));
-        }
-    }
 }
