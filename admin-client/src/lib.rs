@@ -39,8 +39,8 @@ pub use certificates::{CertificateStatus, Certificates, RevokeOptions};
 pub use dmuss_proto::{Error, ErrorKind};
 pub use manage::{ApplyOptions, RepairOptions};
 pub use report::{
-    Audit, Exposure, HistoryStatus, JobStatus, NodeStatus, Outcome, Progress, Receipt, Status,
-    UserStatus,
+    Audit, Exposure, HistoryStatus, JobStatus, NodeStatus, Outcome, Progress, Receipt, SiteStatus,
+    Status, UserStatus,
 };
 
 use dmuss_proto::{Result, certificate::Role, identity::Identity, timing::Timing};

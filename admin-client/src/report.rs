@@ -53,6 +53,8 @@ pub struct Status {
     pub applying: bool,
     /// In the order of the topology.
     pub nodes: Vec<NodeStatus>,
+    /// In the order of their first nodes. Empty if the topology has none.
+    pub sites: Vec<SiteStatus>,
     /// In the order of the topology.
     pub users: Vec<UserStatus>,
     /// Live placements.
@@ -113,6 +115,8 @@ pub struct JobStatus {
 pub struct NodeStatus {
     /// Its name in the topology.
     pub name: String,
+    /// Its site, if the topology has sites.
+    pub site: Option<String>,
     /// Where the master looks for it.
     pub address: String,
     /// It answered just now.
@@ -127,6 +131,41 @@ pub struct NodeStatus {
     pub unknown_shares: u64,
     /// When its certificate expires, in seconds since 1970.
     pub certificate_expires_at: Option<i64>,
+}
+
+/// The state of a site.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct SiteStatus {
+    /// Its name in the topology.
+    pub name: String,
+    /// The names of its nodes.
+    pub nodes: Vec<String>,
+    /// How many of those answered just now.
+    pub nodes_up: u64,
+    /// Bytes of shares on all of them.
+    pub stored_bytes: u64,
+}
+
+fn sites_of(nodes: &[v1::NodeStatus]) -> Vec<SiteStatus> {
+    let mut sites = Vec::<SiteStatus>::new();
+    for node in nodes.iter().filter(|node| !node.site.is_empty()) {
+        let known = sites.iter().position(|site| site.name == node.site);
+        let at = known.unwrap_or_else(|| {
+            sites.push(SiteStatus {
+                name: node.site.clone(),
+                nodes: Vec::new(),
+                nodes_up: 0,
+                stored_bytes: 0,
+            });
+            sites.len() - 1
+        });
+        let site = &mut sites[at];
+        site.nodes.push(node.name.clone());
+        site.nodes_up += u64::from(node.up);
+        site.stored_bytes = site.stored_bytes.saturating_add(node.stored_bytes);
+    }
+    sites
 }
 
 /// What a user has stored.
@@ -161,7 +200,7 @@ pub struct Audit {
 pub struct Exposure {
     /// The placement's id.
     pub placement: String,
-    /// The users or nodes that can learn something.
+    /// The users, nodes or sites that can learn something.
     pub observer: String,
     /// Whose data.
     pub users: Vec<String>,
@@ -213,6 +252,7 @@ impl From<v1::StatusResponse> for Status {
     fn from(status: v1::StatusResponse) -> Self {
         let node = |node: v1::NodeStatus| NodeStatus {
             name: node.name,
+            site: Some(node.site).filter(|site| !site.is_empty()),
             address: node.address,
             up: node.up,
             problem: Some(peer_text::line(&node.problem)).filter(|problem| !problem.is_empty()),
@@ -240,6 +280,7 @@ impl From<v1::StatusResponse> for Status {
                 .map(|node| node.stored_bytes)
                 .max()
                 .unwrap_or(0),
+            sites: sites_of(&status.nodes),
             nodes: status.nodes.into_iter().map(node).collect(),
             users: status.users.into_iter().map(user).collect(),
             placements: status.placements,

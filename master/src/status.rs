@@ -1,14 +1,14 @@
 //! The state of the cluster, as `dmuss status` shows it.
 
 use crate::epoch::Epoch;
-use crate::model::choice;
 use crate::model::summary::{self, NodeSummary, Summary};
+use crate::model::{choice, sites};
 use dmuss_input::limits::{MAX_LISTED_BYTES, MAX_LISTED_NAMES};
 use dmuss_proto::blocking;
 use dmuss_proto::certificate::shortest_lifetime;
 use dmuss_proto::identity::Identity;
 use dmuss_proto::v1::{NodeStatus, StatusResponse};
-use std::sync::Arc;
+use std::{collections::HashMap, sync::Arc};
 
 /// Probes every node first, so that the answer is about now.
 pub async fn status(epoch: Arc<Epoch>) -> StatusResponse {
@@ -46,6 +46,7 @@ fn describe(
     warnings.extend((signing_keys.len() > 1).then(|| {
         "the old signing key is still accepted, as its rotation has not ended; run `dmuss rotate-key` again".into()
     }));
+    let sites = sites::of_nodes(&state.rules);
     StatusResponse {
         signing_keys,
         cluster: state.roster.cluster.clone(),
@@ -58,16 +59,25 @@ fn describe(
         healthy: summary.is_healthy(),
         applying: summary.applying,
         lost: listed(summary.lost),
-        nodes: summary.nodes.into_iter().map(node_status).collect(),
+        nodes: summary
+            .nodes
+            .into_iter()
+            .map(|node| node_status(node, &sites))
+            .collect(),
         warnings,
         jobs: workers.report(),
         histories,
     }
 }
 
-fn node_status(node: NodeSummary) -> NodeStatus {
+fn node_status(node: NodeSummary, sites: &HashMap<&str, &str>) -> NodeStatus {
     let health = node.health;
     NodeStatus {
+        site: sites
+            .get(node.name.as_str())
+            .copied()
+            .unwrap_or_default()
+            .into(),
         name: node.name,
         address: node.address,
         up: health.answers(),

@@ -111,7 +111,7 @@ fn render(topology: &Topology) -> String {
         text: HEADER.into(),
         volumes: Vec::new(),
     };
-    file.daemon("master", "master", "master", &["admin", "shares"]);
+    file.daemon("master", "master", "master", &["admin", "shares"], None);
     for (name, _) in &topology.nodes {
         let readers = topology.users.iter().filter(|(_, set)| set.contains(name));
         let readers: Vec<_> = readers.map(|(user, _)| label("user", user)).collect();
@@ -119,11 +119,16 @@ fn render(topology: &Topology) -> String {
             .into_iter()
             .chain(readers.iter().map(String::as_str))
             .collect();
+        let site = topology
+            .sites
+            .iter()
+            .find(|(_, nodes)| nodes.contains(name));
         file.daemon(
             &label("node", name),
             "node",
             &format!("nodes/{name}"),
             &networks,
+            site.map(|(site, _)| site.as_str()),
         );
     }
     for (name, _) in &topology.users {
@@ -165,14 +170,22 @@ impl File {
         self.text += &format!("  {name}:\n    <<: *{kind}\n{lines}\n");
     }
 
-    fn daemon(&mut self, name: &str, command: &str, folder: &str, networks: &[&str]) {
+    fn daemon(
+        &mut self,
+        name: &str,
+        command: &str,
+        folder: &str,
+        networks: &[&str],
+        site: Option<&str>,
+    ) {
         // The master writes `last-known` there, and a new signing key.
         let mode = if command == "master" { "rw" } else { "ro" };
-        let lines = [
+        let mut lines = vec![
             format!("command: [{command}, /identity]"),
             format!(r#"volumes: ["./cluster/{folder}:/identity:{mode}", "{name}:/identity/data"]"#),
             format!("networks: [{}]", networks.join(", ")),
         ];
+        lines.extend(site.map(|site| format!(r#"labels: {{dmuss.site: "{site}"}}"#)));
         self.service(name, "daemon", &lines);
         self.volumes.push(name.into());
     }

@@ -92,10 +92,7 @@ fn describe(status: &Status) -> String {
             problem,
         ]
     };
-    let nodes = table(
-        &["NODE", "ADDRESS", "STATE", ">STORED", ">MISSING", ""],
-        status.nodes.iter().map(node),
-    );
+    let nodes = by_site(status, node);
     let users = status.users.iter().map(|user| {
         vec![
             user.name.clone(),
@@ -126,6 +123,28 @@ fn describe(status: &Status) -> String {
         status.cluster,
         against_bound(status)
     )
+}
+
+/// The table of nodes. With sites, each is named on the row of its first node, with how much of it is up.
+fn by_site(status: &Status, row: impl Fn(&NodeStatus) -> Vec<String>) -> String {
+    let headings = [
+        "SITE", ">UP", "NODE", "ADDRESS", "STATE", ">STORED", ">MISSING", "",
+    ];
+    if status.sites.is_empty() {
+        return table(&headings[2..], status.nodes.iter().map(row));
+    }
+    let sites = status.sites.iter().map(|site| {
+        let up = format!("{}/{}", site.nodes_up, site.nodes.len());
+        (Some(&site.name), [site.name.clone(), up])
+    });
+    let mut rows = Vec::new();
+    // While sites are being added, a node that is leaving is in none.
+    for (site, mut label) in sites.chain([(None, ["-".into(), String::new()])]) {
+        for node in (status.nodes.iter()).filter(|node| node.site.as_ref() == site) {
+            rows.push([std::mem::take(&mut label).into(), row(node)].concat());
+        }
+    }
+    table(&headings, rows)
 }
 
 pub fn against_bound(status: &Status) -> String {

@@ -6,6 +6,7 @@ mod json;
 mod protocol;
 mod reexports;
 mod release;
+mod sites;
 mod traffic;
 mod upgrade;
 

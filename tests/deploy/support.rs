@@ -55,8 +55,13 @@ pub struct Processes {
 impl Processes {
     /// Has `binary` write the folders. With two masters, `standby` is a copy of `master`.
     pub fn init(binary: &Path, master_count: usize) -> Self {
+        Self::init_from(dmuss::RESILIENT, binary, master_count)
+    }
+
+    /// The same for any topology file's text.
+    pub fn init_from(topology: &str, binary: &Path, master_count: usize) -> Self {
         let (mut ports, folder) = (Ports::default(), tempfile::tempdir().unwrap());
-        let mut topology = Topology::parse(dmuss::RESILIENT, "test").unwrap();
+        let mut topology = Topology::parse(topology, "test").unwrap();
         topology.masters = (1..=master_count).map(|i| format!("master:{i}")).collect();
         let text = ports.localize(&topology.to_toml()).unwrap();
         fs::write(folder.path().join("topology.toml"), &text).unwrap();

@@ -6,9 +6,10 @@
 
 use crate::census::Census;
 use crate::clock::{ms, simulate};
+use crate::drawn::{Drawn, split};
 use crate::files::Backup;
 use crate::rig::Rig;
-use crate::seeded::for_each_seed;
+use crate::seeded::{QUICK_SEEDS, for_each_seed};
 use crate::workload::pick;
 use dmuss::ErrorKind;
 use dmuss::admin::{HistoryStatus, RepairOptions, Status};
@@ -23,9 +24,18 @@ const USERS: [&str; 2] = ["alice", "bob"];
 
 #[test]
 fn no_mishap_of_an_operator_loses_a_secret() {
-    for_each_seed(|seed| {
+    run_seeds(QUICK_SEEDS, Drawn::without_sites);
+}
+
+#[test]
+fn nor_does_a_mishap_of_whole_sites() {
+    run_seeds(2, Drawn::with_sites);
+}
+
+fn run_seeds(quick: u64, draw: fn(&mut StdRng) -> Drawn) {
+    for_each_seed(quick, |seed| {
         simulate(async {
-            let mut operator = Operator::new(seed).await;
+            let mut operator = Operator::new(seed, draw).await;
             match AssertUnwindSafe(operator.run()).catch_unwind().await {
                 Ok(()) => Ok(format!(
                     "{} secrets; {}",
@@ -41,10 +51,7 @@ fn no_mishap_of_an_operator_loses_a_secret() {
 struct Operator {
     rig: Rig,
     random: StdRng,
-    down_nodes: usize,
-    lost_nodes: usize,
-    policy: String,
-    sets: [Vec<String>; 2],
+    drawn: Drawn,
     /// The acknowledged secrets. Each name is written once, and its value is the name.
     stored: BTreeSet<String>,
     destroyed: BTreeSet<String>,
@@ -55,34 +62,15 @@ struct Operator {
     log: Vec<String>,
 }
 
-fn sketch(sets: &[Vec<String>; 2], policy: &str) -> String {
-    format!(
-        "alice: {}, bob: {}; {policy}",
-        sets[0].join(" "),
-        sets[1].join(" ")
-    )
-}
-
 impl Operator {
-    async fn new(seed: u64) -> Self {
+    async fn new(seed: u64, draw: fn(&mut StdRng) -> Drawn) -> Self {
         let mut random = StdRng::seed_from_u64(seed);
-        let down_nodes = random.random_range(0..=2);
-        let lost_nodes = down_nodes + usize::from(down_nodes < 2 && random.random());
-        // The smallest set that can meet the policy, or one node more. The two share at most one.
-        let size = lost_nodes + 2 + random.random_range(0..=1);
-        let sets = [0, size - random.random_range(0..=1)]
-            .map(|first| Vec::from_iter((first..first + size).map(|node| format!("n{node}"))));
-        let privacy = pick(&mut random, &["perfect", "pairwise"]);
-        let policy =
-            format!("privacy = '{privacy}'; down_nodes = {down_nodes}; lost_nodes = {lost_nodes}");
+        let drawn = draw(&mut random);
         Self {
-            rig: Rig::new(&sketch(&sets, &policy)).await,
-            log: vec![sketch(&sets, &policy)],
+            rig: Rig::new(&drawn.sketch()).await,
+            log: vec![drawn.sketch()],
             random,
-            down_nodes,
-            lost_nodes,
-            policy,
-            sets,
+            drawn,
             stored: BTreeSet::new(),
             destroyed: BTreeSet::new(),
             written: 0,
@@ -93,13 +81,19 @@ impl Operator {
     }
 
     async fn run(&mut self) {
-        for _ in 0..EPISODES {
+        for episode in 0..EPISODES {
             self.work(Writes::MustSucceed).await;
             self.backups.push(self.rig.back_up().await);
             self.work(Writes::MustSucceed).await;
             self.rig.settle().await;
             self.check_shares();
-            match self.random.random_range(0..8) {
+            // With sites, the first mishap is one of the two that they are there for.
+            let kinds = if episode == 0 && !self.drawn.sites().is_empty() {
+                2
+            } else {
+                8
+            };
+            match self.random.random_range(0..kinds) {
                 0 => self.outage().await,
                 1 => self.lose_disks().await,
                 2 => self.unmount().await,
@@ -135,10 +129,7 @@ impl Operator {
         self.log.push(format!("{nodes} stop"));
         self.rig.stop(&nodes).await;
         self.upset_master().await;
-        let tolerated = self
-            .sets
-            .iter()
-            .all(|set| count(set, &nodes) <= self.down_nodes.min(set.len() - self.down_nodes - 1));
+        let tolerated = self.drawn.writes_without(&nodes);
         self.work(if tolerated {
             Writes::MustSucceed
         } else {
@@ -157,11 +148,9 @@ impl Operator {
     }
 
     async fn lose_disks(&mut self) {
-        let mut nodes: Vec<_> = BTreeSet::from_iter(self.sets.concat())
-            .into_iter()
-            .collect();
+        let mut nodes = self.drawn.nodes();
         nodes.shuffle(&mut self.random);
-        let nodes = nodes[..self.lost_nodes].join(" ");
+        let nodes = (self.some_site()).unwrap_or_else(|| nodes[..self.drawn.lost_nodes].join(" "));
         self.log.push(format!("{nodes} lose their disks"));
         self.rig.wipe(&nodes).await;
         self.accept_fault();
@@ -182,10 +171,7 @@ impl Operator {
         self.rig.unmount(&nodes).await;
         self.upset_master().await;
         self.rig.start(&nodes).await;
-        let tolerated = self
-            .sets
-            .iter()
-            .all(|set| count(set, &nodes) <= self.down_nodes);
+        let tolerated = self.drawn.reads_without(&nodes);
         if tolerated || self.random.random() {
             self.work(if tolerated {
                 Writes::MayFail
@@ -223,8 +209,8 @@ impl Operator {
 
     async fn swap(&mut self) {
         let (one, other) = (
-            self.sets[0][0].clone(),
-            self.sets[self.random.random_range(0..2)][1].clone(),
+            self.drawn.sets[0][0].clone(),
+            self.drawn.sets[self.random.random_range(0..2)][1].clone(),
         );
         self.log.push(format!("{one} and {other} are swapped"));
         self.rig.swap(&one, &other).await;
@@ -250,9 +236,8 @@ impl Operator {
 
     /// Replaces a node. Another may stop in the middle, and the change is then aborted.
     async fn change_topology(&mut self) {
-        let mut sets = self.sets.clone();
-        sets[0][0] = format!("m{}", self.written);
-        let target = self.rig.prepare(&sketch(&sets, &self.policy)).await;
+        let drawn = self.drawn.replacing_first(format!("m{}", self.written));
+        let (sets, target) = (&drawn.sets, self.rig.prepare(&drawn.sketch()).await);
         let (victim, delay) = (
             self.random
                 .random_bool(0.7)
@@ -261,7 +246,7 @@ impl Operator {
         );
         self.log.push(format!(
             "{} is replaced, and {victim:?} stops after {delay:?}",
-            self.sets[0][0]
+            self.drawn.sets[0][0]
         ));
         let admin = self.rig.admin.clone();
         let stop = async {
@@ -278,13 +263,23 @@ impl Operator {
         self.accept_fault();
         self.rig.start(victim.as_deref().unwrap_or_default()).await;
         if self.rig.healthy().await.topology.contains(&sets[0][0]) {
-            self.sets = sets;
+            self.drawn = drawn;
         }
     }
 
+    /// Mostly the nodes of one site, if there are sites.
+    fn some_site(&mut self) -> Option<String> {
+        let sites = self.drawn.sites();
+        (!sites.is_empty() && self.random.random_bool(0.7))
+            .then(|| sites[self.random.random_range(0..sites.len())].join(" "))
+    }
+
     fn some_nodes(&mut self) -> String {
+        if let Some(site) = self.some_site() {
+            return site;
+        }
         let density = pick(&mut self.random, &[0.15, 0.15, 0.5, 0.9, 1.0]);
-        let nodes = BTreeSet::from_iter(self.sets.concat()).into_iter();
+        let nodes = self.drawn.nodes().into_iter();
         Vec::from_iter(nodes.filter(|_| self.random.random_bool(density))).join(" ")
     }
 
@@ -306,7 +301,7 @@ impl Operator {
             4 => self.rig.restore("master", &self.backups[0]).await,
             _ => self.rig.wipe("master").await,
         }
-        if choice == 3 && self.sets.concat().iter().all(|node| node.starts_with('n')) {
+        if choice == 3 && self.drawn.nodes().iter().all(|node| node.starts_with('n')) {
             std::fs::remove_file(self.rig.home("master").join("last-known")).unwrap();
         }
         self.rig.start("master").await;
@@ -331,7 +326,7 @@ impl Operator {
             }
             let real = rivals(&status)
                 .into_iter()
-                .find(|side| keep == Keep::RealFolders && count(&side.nodes, nodes) > 0);
+                .find(|side| keep == Keep::RealFolders && !split(&side.nodes, nodes).0.is_empty());
             let id = real.map_or("current", |side| &side.id);
             self.log
                 .push(format!("keep {id} of {:?}", status.histories));
@@ -345,13 +340,6 @@ impl Operator {
         );
         self.repair(Repair::EraseUnknown).await.unwrap();
     }
-}
-
-fn count(set: &[String], nodes: &str) -> usize {
-    nodes
-        .split(' ')
-        .filter(|node| set.iter().any(|member| member == node))
-        .count()
 }
 
 /// The histories that nodes hold against the master's.
@@ -386,8 +374,8 @@ impl Operator {
         }
         // A destroy may go without a node that is down, so only with all up must it keep every share.
         let is_whole = self
-            .sets
-            .concat()
+            .drawn
+            .nodes()
             .iter()
             .all(|node| self.rig.is_running(node));
         if writes == Writes::MustSucceed

@@ -188,7 +188,7 @@ async fn backing_up_and_going_back() {
 }
 
 /// Each failure of the page that has no commands to run, and the test that does what it says.
-const WITHOUT_COMMANDS: [(&str, &str); 14] = [
+const WITHOUT_COMMANDS: [(&str, &str); 16] = [
     (
         "A node is down, hung or cut off",
         "writes_go_on_with_a_node_stopped_or_hung_and_heal_when_it_returns",
@@ -208,6 +208,14 @@ const WITHOUT_COMMANDS: [(&str, &str); 14] = [
     (
         "A node starts before its volume is mounted",
         "a_volume_that_is_mounted_under_a_running_node_is_not_written_over",
+    ),
+    (
+        "A site is down, hung or cut off",
+        "with_a_site_down_or_hung_writes_go_on_and_reads_are_fresh",
+    ),
+    (
+        "A site's disks are lost",
+        "a_wiped_site_is_rebuilt_and_a_dead_one_is_replaced",
     ),
     (
         "A node's disk is full",

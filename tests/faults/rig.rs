@@ -152,6 +152,17 @@ impl Rig {
         }
     }
 
+    /// Stops the daemons, and leaves their ports taking connections that are never answered, until
+    /// the result is dropped.
+    pub async fn hang(&mut self, daemons: &str) -> Vec<std::net::TcpListener> {
+        self.stop(daemons).await;
+        let listen = |daemon| bind(&Config::read(&self.home(daemon))?.listen.unwrap());
+        daemons
+            .split_whitespace()
+            .map(|daemon| listen(daemon).unwrap())
+            .collect()
+    }
+
     /// Stops the daemons and removes their data.
     pub async fn wipe(&mut self, daemons: &str) {
         self.stop(daemons).await;

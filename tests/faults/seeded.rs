@@ -20,18 +20,19 @@ use std::collections::HashMap;
 use std::panic::AssertUnwindSafe;
 use tokio::time::{sleep, timeout};
 
-const QUICK_SEEDS: u64 = 6;
+pub const QUICK_SEEDS: u64 = 6;
 
 #[test]
 fn histories_fit_the_model() {
-    for_each_seed(|seed| simulate(run(&Schedule::of(seed))));
+    for_each_seed(QUICK_SEEDS, |seed| simulate(run(&Schedule::of(seed))));
 }
 
-/// Runs the seeds that the environment asks for. Each gives a summary, or a report of its failure.
-pub fn for_each_seed(run: impl Fn(u64) -> Result<String, String>) {
+/// Runs the seeds that the environment asks for, or else `quick` of them. Each gives a summary, or a
+/// report of its failure.
+pub fn for_each_seed(quick: u64, run: impl Fn(u64) -> Result<String, String>) {
     let number = |name| Some(std::env::var(name).ok()?.parse::<u64>().expect(name));
     let first = number("DMUSS_SEED");
-    let count = number("DMUSS_SEEDS").unwrap_or(first.map_or(QUICK_SEEDS, |_| 1));
+    let count = number("DMUSS_SEEDS").unwrap_or(first.map_or(quick, |_| 1));
     let mut failed = Vec::new();
     for seed in (first.unwrap_or(0)..).take(count as usize) {
         for _ in 0..number("DMUSS_REPEAT").unwrap_or(1) {

@@ -3,6 +3,7 @@
 mod folders;
 mod oracle;
 mod ranks;
+mod sites;
 mod times;
 
 use crate::support::*;
