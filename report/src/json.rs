@@ -2,12 +2,14 @@
 
 use std::collections::BTreeMap;
 
-use dmuss_scheme::{Access, Part, Plan, Planner, Stripe};
+use dmuss_scheme::{Access, Bound, Part, Plan, Planner, Stripe};
 use serde::Serialize;
 
 #[derive(Serialize)]
 struct PlanJson<'a> {
     bound_bytes: f64,
+    fault_bound_bytes: f64,
+    best_bound_bytes: f64,
     fullest_node_bytes: u64,
     separate_bytes: f64,
     node_bytes: BTreeMap<&'a str, u64>,
@@ -31,6 +33,8 @@ pub fn plan_json(planner: &Planner, plan: &Plan) -> String {
     let access = planner.access();
     let json = PlanJson {
         bound_bytes: plan.bound_bytes(),
+        fault_bound_bytes: plan.fault_bound().map_or(0.0, Bound::bytes),
+        best_bound_bytes: plan.best_bound_bytes(),
         fullest_node_bytes: plan.fullest_node_bytes(),
         separate_bytes: plan.separate_bytes(),
         node_bytes: access

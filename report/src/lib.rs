@@ -4,17 +4,20 @@
 //! the plan was made for.
 
 mod design;
+mod extend;
 mod json;
 mod picture;
 mod rate;
 mod table;
 mod words;
 
-pub use design::design_toml;
+pub use design::{design_toml, design_toml_for};
+pub use extend::{Extension, extend_toml};
 pub use json::plan_json;
 pub use picture::{plan_svg, region_svg};
 pub use rate::{Verdict, rate_verdict};
 pub use table::plan_table;
+pub use words::bound_in_words;
 
 use dmuss_scheme::{DesignError, PlanError, TooManyCoalitions};
 
@@ -31,10 +34,19 @@ pub enum Error {
     RepeatedRate { user: String },
     #[error("the rates are too large or too fine to compare exactly; use simpler fractions")]
     RatesTooFine,
+    #[error("{cause}")]
+    BadInput { cause: String },
     #[error(transparent)]
     TooManyCoalitions(#[from] TooManyCoalitions),
     #[error(transparent)]
     Plan(#[from] PlanError),
     #[error(transparent)]
     Design(#[from] DesignError),
+}
+
+impl From<dmuss_input::Error> for Error {
+    fn from(error: dmuss_input::Error) -> Self {
+        let cause = error.to_string();
+        Self::BadInput { cause }
+    }
 }

@@ -1,7 +1,7 @@
 //! A plan as text for a terminal.
 
 use dmuss_input::format_size;
-use dmuss_scheme::{Plan, Planner};
+use dmuss_scheme::{Bound, Plan, Planner};
 
 use crate::words;
 
@@ -11,7 +11,9 @@ const MOST_STRIPES: usize = 16;
 /// Each user's largest rate and who limits it, the stripes, the bytes on each node, and the
 /// fullest node beside the bound and beside separate sharing. Ends with a newline.
 pub fn plan_table(planner: &Planner, plan: &Plan, sizes: &[u64]) -> String {
-    let policy = format!("Policy: {}\n", words::policy(planner.policy())) + &small_sets(planner);
+    let policy = format!("Policy: {}\n", words::policy(planner))
+        + &small_sets(planner)
+        + &narrow_spreads(planner);
     [
         policy,
         users(planner, sizes),
@@ -37,6 +39,35 @@ fn small_sets(planner: &Planner) -> String {
         words::count(down_nodes + 1, "node"),
         words::count(2 * down_nodes + 1, "node"),
     )
+}
+
+/// A line for the users whose nodes outside a site that is down could all be down themselves.
+fn narrow_spreads(planner: &Planner) -> String {
+    let (access, policy) = (planner.access(), planner.policy());
+    let is_narrow = |&user: &usize| {
+        let mut sites: Vec<_> = access
+            .set(user)
+            .iter()
+            .filter_map(|&node| access.site_of(node))
+            .collect();
+        sites.sort_unstable();
+        let mut counts: Vec<usize> = sites.chunk_by(|a, b| a == b).map(<[usize]>::len).collect();
+        counts.sort_unstable();
+        let left = &counts[..counts.len().saturating_sub(policy.down_sites)];
+        left.len() < counts.len()
+            && (left.len() <= policy.down_sites || left.iter().sum::<usize>() <= policy.down_nodes)
+    };
+    match (0..access.users().len())
+        .filter(is_narrow)
+        .collect::<Vec<_>>()[..]
+    {
+        [] => String::new(),
+        ref users => format!(
+            "Note: writes for {} can stop while a site is down, though reads go on, because a read could miss \
+             a write to so few nodes; nodes in more sites lift this.\n",
+            words::listed(access.users(), users)
+        ),
+    }
 }
 
 fn users(planner: &Planner, sizes: &[u64]) -> String {
@@ -101,15 +132,35 @@ fn stripes(planner: &Planner, plan: &Plan) -> String {
 }
 
 fn nodes(planner: &Planner, plan: &Plan) -> String {
-    let rows = planner.access().nodes().iter().zip(plan.node_bytes());
-    align(
-        ["NODE", "STORES", "BYTES"],
-        rows.map(|(name, &bytes)| [name.clone(), format_size(bytes), bytes.to_string()]),
-    )
+    let (access, bytes) = (planner.access(), plan.node_bytes());
+    let row = |node: usize| {
+        [
+            access.nodes()[node].clone(),
+            format_size(bytes[node]),
+            bytes[node].to_string(),
+        ]
+    };
+    let nodes = words::nodes_by_site(access);
+    if access.sites().is_empty() {
+        return align(["NODE", "STORES", "BYTES"], nodes.into_iter().map(row));
+    }
+    let groups = nodes.chunk_by(|&a, &b| access.site_of(a) == access.site_of(b));
+    let rows = groups.flat_map(|group| {
+        let name = access
+            .site_of(group[0])
+            .map_or("none", |site| &access.sites()[site].0);
+        let total = format_size(group.iter().map(|&node| bytes[node]).sum());
+        let mut site = [name.to_owned(), total];
+        group.iter().map(move |&node| {
+            let ([name, total], [node, size, bytes]) = (std::mem::take(&mut site), row(node));
+            [name, total, node, size, bytes]
+        })
+    });
+    align(["SITE", "IN ALL", "NODE", "STORES", "BYTES"], rows)
 }
 
 fn summary(planner: &Planner, plan: &Plan, sizes: &[u64]) -> String {
-    let Some(tightest) = plan.tightest() else {
+    let (Some(tightest), Some(fault_bound)) = (plan.tightest(), plan.fault_bound()) else {
         return "There is nothing to store.\n".to_owned();
     };
     let access = planner.access();
@@ -117,40 +168,39 @@ fn summary(planner: &Planner, plan: &Plan, sizes: &[u64]) -> String {
     let total: f64 = plan.node_bytes().iter().map(|&bytes| bytes as f64).sum();
     let payload: f64 = sizes.iter().map(|&size| size as f64).sum();
     let inequality = format!(
-        "{} <= {}",
+        "set by {} <= {}",
         words::left_side(access, tightest),
         tightest.limit
     );
-    let parity = if planner.policy().lost_nodes > 0 {
-        ", which leaves parity out"
-    } else {
-        ""
+    let row = |label: &str, bytes: f64, note: String| [label.to_owned(), words::size(bytes), note];
+    let more = |note: String| [String::new(), String::new(), note];
+    let explained = |label: &str, bound: &Bound| {
+        let [what, why] = words::bound_clauses(planner, bound);
+        [row(label, bound.bytes(), what), more(why)]
     };
-    let row = |label: &str, bytes: String, note: String| [label.to_owned(), bytes, note];
+    let mut rows = vec![row("Fullest node", fullest as f64, words::gap(plan))];
+    if words::has_faults(planner) {
+        rows.extend(
+            plan.sharper_bound()
+                .into_iter()
+                .flat_map(|bound| explained("Sharper bound", bound)),
+        );
+        rows.extend(explained("Fault bound", fault_bound));
+        rows.push(row("Without parity", plan.bound_bytes(), inequality));
+    } else {
+        let nodes = words::listed(access.nodes(), &fault_bound.nodes);
+        rows.push(row("Bound", plan.bound_bytes(), inequality + ":"));
+        rows.push(more(format!(
+            "{}: {nodes}",
+            words::reason(access, tightest)
+        )));
+    }
     let separate = words::decimal(plan.separate_bytes() / fullest as f64);
-    lines([
-        row(
-            "Fullest node",
-            format_size(fullest),
-            format!("{}{parity}", words::gap(plan)),
-        ),
-        row(
-            "Bound",
-            words::size(plan.bound_bytes()),
-            format!("set by {inequality}:"),
-        ),
-        row("", String::new(), words::reason(access, tightest)),
-        row(
-            "Shared separately",
-            words::size(plan.separate_bytes()),
-            format!("{separate}x this plan's fullest node"),
-        ),
-        row(
-            "All nodes",
-            words::size(total),
-            format!("{}x the payload", words::decimal(total / payload)),
-        ),
-    ])
+    let separate = format!("{separate}x this plan's fullest node");
+    rows.push(row("Shared separately", plan.separate_bytes(), separate));
+    let blowup = format!("{}x the payload", words::decimal(total / payload));
+    rows.push(row("All nodes", total, blowup));
+    lines(rows)
 }
 
 fn align<const N: usize>(header: [&str; N], rows: impl Iterator<Item = [String; N]>) -> String {

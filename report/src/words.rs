@@ -1,10 +1,13 @@
 //! Phrases that several outputs share.
 
 use dmuss_input::format_size;
-use dmuss_scheme::{Access, Inequality, Plan, Policy, Stripe};
+use dmuss_scheme::{Access, Bound, Inequality, Plan, Planner, Stripe};
 
 /// Longer lists of names are cut short.
 const MOST_NAMES: usize = 8;
+
+/// What whole widths may add to a plan that is otherwise at the bound.
+const ROUNDING_BYTES: u64 = 64;
 
 /// `1 node`, `2 nodes`.
 pub fn count(number: usize, noun: &str) -> String {
@@ -24,15 +27,87 @@ pub fn decimal(number: f64) -> String {
         .to_owned()
 }
 
-pub fn policy(policy: &Policy) -> String {
-    format!(
-        "{} privacy against {} or {}; {} down, {} lost",
-        policy.privacy,
+/// Whether anything may be down or lost.
+pub fn has_faults(planner: &Planner) -> bool {
+    let policy = planner.policy();
+    policy.lost_nodes > 0 || policy.down_sites > 0 && !planner.access().sites().is_empty()
+}
+
+pub fn policy(planner: &Planner) -> String {
+    let policy = planner.policy();
+    let (users, nodes) = (
         count(policy.colluding_users, "user"),
         count(policy.colluding_nodes, "node"),
-        count(policy.down_nodes, "node"),
-        policy.lost_nodes,
-    )
+    );
+    let (down, lost) = (count(policy.down_nodes, "node"), policy.lost_nodes);
+    match planner.access().sites() {
+        [] => format!(
+            "{} privacy against {users} or {nodes}; {down} down, {lost} lost",
+            policy.privacy
+        ),
+        _ => format!(
+            "{} privacy against {users}, {nodes} or {}; {down} down, {lost} lost, or {} down or lost",
+            policy.privacy,
+            count(policy.colluding_sites, "site"),
+            count(policy.down_sites, "site"),
+        ),
+    }
+}
+
+/// Why no scheme gets below `bound`, on one line and without a full stop. For example: `4 MiB must
+/// fit on n3: the data of bob and carol, since each of their other nodes is seen by user alice or
+/// may be missing`.
+pub fn bound_in_words(planner: &Planner, bound: &Bound) -> String {
+    bound_clauses(planner, bound).join(" ")
+}
+
+/// The same in two parts, for two lines.
+pub fn bound_clauses(planner: &Planner, bound: &Bound) -> [String; 2] {
+    let access = planner.access();
+    let redundancy = match bound.redundant_users[..] {
+        [] => String::new(),
+        ref users => format!(", and redundancy for {}", listed(access.users(), users)),
+    };
+    let their = match bound.users[..] {
+        [user] => format!("{}'s", access.users()[user]),
+        _ => "their".to_owned(),
+    };
+    let observer = bound
+        .observer
+        .as_ref()
+        .map(|observer| observer.describe(access));
+    [
+        format!(
+            "{} must fit on {}: the data of {}{redundancy},",
+            size(bound.total_bytes),
+            listed(access.nodes(), &bound.nodes),
+            listed(access.users(), &bound.users),
+        ),
+        match (observer, has_faults(planner)) {
+            (Some(observer), true) => {
+                format!("since each of {their} other nodes is seen by {observer} or may be missing")
+            }
+            (Some(observer), false) => format!("since {their} other nodes are seen by {observer}"),
+            (None, true) => format!("since {their} other nodes may be missing"),
+            (None, false) => format!("since those are all of {their} nodes"),
+        },
+    ]
+}
+
+/// `a, b and c`, from the `chosen` among `names`.
+pub fn listed(names: &[String], chosen: &[usize]) -> String {
+    let all = joined(chosen.iter().map(|&index| names[index].clone()), ", ");
+    match all.rsplit_once(", ") {
+        Some((most, last)) => format!("{most} and {last}"),
+        None => all,
+    }
+}
+
+/// The nodes, site by site, and last those that are in none.
+pub fn nodes_by_site(access: &Access) -> Vec<usize> {
+    let mut nodes: Vec<usize> = (0..access.nodes().len()).collect();
+    nodes.sort_by_key(|&node| access.site_of(node).unwrap_or(usize::MAX));
+    nodes
 }
 
 /// Joins `terms`, summing up all but the first few of a long list.
@@ -88,15 +163,18 @@ pub fn rates(access: &Access, stripe: &Stripe) -> String {
     )
 }
 
-/// How the fullest node compares with the bound.
+/// How the fullest node compares with the best bound.
 pub fn gap(plan: &Plan) -> String {
-    let fullest = plan.fullest_node_bytes() as f64;
-    let percent = (fullest / plan.bound_bytes() - 1.0) * 100.0;
-    if fullest <= plan.bound_bytes().ceil() {
-        "at the bound".to_owned()
-    } else if percent < 0.1 {
-        "within 0.1% of the bound".to_owned()
-    } else {
-        format!("{percent:.1}% above the bound")
+    let (fullest, bound) = (plan.fullest_node_bytes(), plan.best_bound_bytes());
+    let percent = (fullest as f64 / bound - 1.0) * 100.0;
+    match fullest.saturating_sub(bound.ceil() as u64) {
+        0 => "at the bound: no scheme can do better".to_owned(),
+        // Each stripe's width is rounded to whole bytes.
+        excess if percent < 0.1 && excess <= ROUNDING_BYTES => format!(
+            "at the bound but for rounding: no scheme can do better by more than {}",
+            count(excess as usize, "byte")
+        ),
+        _ if percent < 0.1 => "within 0.1% of the bound".to_owned(),
+        _ => format!("{percent:.1}% above the bound"),
     }
 }

@@ -80,11 +80,68 @@ fn the_table_shows_what_parity_costs() {
     let table = plan_table(&resilient(), &resilient().plan(&SIZES).unwrap(), &SIZES);
     for expected in [
         "1 (2 without parity)",
-        "185.7% above the bound, which leaves parity out",
-        "that user alice cannot see",
+        "Fullest node       4 MiB     at the bound: no scheme can do better",
+        "4 MiB must fit on n3: the data of bob and carol,",
+        "is seen by user alice or may be missing",
+        "Without parity     1.75 MiB",
     ] {
         assert!(table.contains(expected), "{table}");
     }
+}
+
+#[test]
+fn only_a_plan_at_a_bound_is_called_the_best() {
+    let mut policy = *resilient().policy();
+    policy.privacy = Privacy::Pairwise;
+    let planner = Planner::new(paper().access().clone(), policy).unwrap();
+    let plan = planner.plan(&SIZES).unwrap();
+    let table = plan_table(&planner, &plan, &SIZES);
+    assert!(
+        table.contains("25.0% above the bound") && !table.contains("no scheme"),
+        "{table}"
+    );
+    let json: Value = serde_json::from_str(&plan_json(&planner, &plan)).unwrap();
+    assert_eq!(json["fault_bound_bytes"], f64::from(2 << 20));
+    assert_eq!(json["bound_bytes"], f64::from(1 << 20));
+}
+
+#[test]
+fn nodes_are_shown_site_by_site() {
+    let text = include_str!("../../topologies/three-sites.toml");
+    let planner = planner_of(
+        &text
+            .replace("[\"n1\", \"n2\"]", "[\"n2\", \"n1\"]")
+            .replace("n1 = ", "n7 = ''\nn1 = ")
+            .replace("milan = [", "milan = ['n7', "),
+    );
+    let plan = planner.plan(&[1 << 20; 4]).unwrap();
+    let table = plan_table(&planner, &plan, &[1 << 20; 4]);
+    assert!(
+        table.contains("paris  4 MiB   n1    2 MiB   2097152\n               n2"),
+        "{table}"
+    );
+    assert!(
+        table.contains("milan  4 MiB   n7") && !table.contains("Note"),
+        "{table}"
+    );
+    let svg = plan_svg(&planner, &plan, &[1 << 20; 4]);
+    let document = roxmltree::Document::parse(&svg).unwrap();
+    let x = |text: &str| {
+        let label = document
+            .descendants()
+            .find(|node| node.text() == Some(text));
+        label
+            .unwrap()
+            .attribute("x")
+            .unwrap()
+            .parse::<f64>()
+            .unwrap()
+    };
+    assert!(
+        ["paris", "n1", "n2", "oslo", "n3", "n4", "milan", "n7", "n5"]
+            .map(x)
+            .is_sorted()
+    );
 }
 
 #[test]
@@ -98,6 +155,13 @@ fn the_table_says_where_writes_tolerate_less_than_reads() {
     };
     assert!(table("['a', 'b', 'c', 'd']").contains("writes for alice need 3 nodes up"));
     assert!(!table("['a', 'b', 'c', 'd', 'e']").contains("writes"));
+
+    let planner = planner_of(
+        "[policy]\ncolluding_sites = 0\n[nodes]\na = ''\nb = ''\nc = ''\nd = ''\n\
+         [sites]\nx = ['a', 'b']\ny = ['c', 'd']\n[users]\nalice = ['a', 'b', 'c', 'd']",
+    );
+    let table = plan_table(&planner, &planner.plan(&[100]).unwrap(), &[100]);
+    assert!(table.contains("writes for alice can stop while a site is down"));
 }
 
 #[test]

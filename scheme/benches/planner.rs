@@ -30,8 +30,8 @@ fn main() -> ExitCode {
         .unwrap_or_default();
     let mut met = true;
     println!(
-        "{:<44} {:>10} {:>10} {:>8} {:>8} {:>9}",
-        "case", "ms", "CPU ms", "stripes", "gap", "separate"
+        "{:<44} {:>10} {:>10} {:>8} {:>8} {:>9} {:>6}",
+        "case", "ms", "CPU ms", "stripes", "gap", "separate", "total"
     );
     for case in cases() {
         for policy in policies() {
@@ -43,15 +43,17 @@ fn main() -> ExitCode {
                 continue;
             }
             let (time, cpu_ms, plan) = measure(&case, policy);
-            let gap = plan.fullest_node_bytes() as f64 / plan.bound_bytes() - 1.0;
+            let gap = plan.fullest_node_bytes() as f64 / plan.best_bound_bytes() - 1.0;
+            let total = plan.node_bytes().iter().sum::<u64>() as f64;
             let on_target = time < case.max_time && (policy.lost_nodes > 0 || gap <= case.max_gap);
             met &= on_target;
             println!(
-                "{name:<44} {:>10.2} {cpu_ms:>10.0} {:>8} {:>7.2}% {:>8.0}% {}",
+                "{name:<44} {:>10.2} {cpu_ms:>10.0} {:>8} {:>7.2}% {:>8.0}% {:>6.2} {}",
                 time.as_secs_f64() * 1e3,
                 plan.stripes().len(),
                 gap * 100.0,
-                (plan.separate_bytes() / plan.bound_bytes() - 1.0) * 100.0,
+                (plan.separate_bytes() / plan.best_bound_bytes() - 1.0) * 100.0,
+                total / case.sizes.iter().sum::<u64>() as f64,
                 if on_target { "" } else { "MISSED" },
             );
         }

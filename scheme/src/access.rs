@@ -150,6 +150,21 @@ impl Access {
         access
     }
 
+    /// A copy with further users, who read and see these `sets`.
+    pub(crate) fn with_users(
+        &self,
+        names: &[String],
+        sets: Vec<Vec<usize>>,
+    ) -> Result<Self, AccessError> {
+        let present = self.users.iter().cloned().zip(self.sets.iter().cloned());
+        let users = present.chain(names.iter().cloned().zip(sets)).collect();
+        Ok(Self {
+            closed: self.closed.clone(),
+            sites: self.sites.clone(),
+            ..Self::new(self.nodes.clone(), users)?
+        })
+    }
+
     /// Adds a node that nobody reads yet, and returns its number.
     pub(crate) fn add_node(&mut self, name: String, site: Option<usize>) -> usize {
         let node = self.nodes.len();

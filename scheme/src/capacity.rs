@@ -5,8 +5,10 @@ use std::ops::ControlFlow;
 use crate::flow::Flow;
 use crate::limits::MAX_JOINT_NODES;
 use crate::observer::{
-    TooManyCoalitions, count_coalitions, count_site_coalitions, distinct_views, for_each_observer,
+    TooManyCoalitions, View, count_coalitions, count_site_coalitions, distinct_views,
+    for_each_observer,
 };
+use crate::outage::Outage;
 use crate::{Access, Observer, Policy, Privacy};
 
 /// One face of the capacity region: the rates of `users` sum to at most `limit`.
@@ -43,6 +45,8 @@ pub struct Region {
     pub(crate) access: Access,
     pub(crate) policy: Policy,
     single: Vec<Inequality>,
+    /// For each user, the observer and the fewest nodes that it and an outage leave of the set.
+    pub(crate) bottlenecks: Vec<(Option<Observer>, Vec<usize>)>,
 }
 
 impl Region {
@@ -61,25 +65,35 @@ impl Region {
             // The bound tries every coalition of nodes, not only those within one stripe.
             count_coalitions(&policy, 0, access.nodes().len())?;
         }
-        let single = users
-            .map(|user| {
-                let set = access.set(user);
-                let views = distinct_views(&access, &policy, set, &[user])?;
-                let worst = views
-                    .into_iter()
-                    .rev()
-                    .max_by_key(|view| view.visible.len());
-                Ok(Inequality {
-                    users: vec![user],
-                    limit: set.len() - worst.as_ref().map_or(0, |view| view.visible.len()),
-                    observer: worst.map(|view| view.observer),
-                })
-            })
-            .collect::<Result<_, _>>()?;
+        let down = Outage::down(&access, &policy);
+        let (mut single, mut bottlenecks) = (Vec::new(), Vec::new());
+        for user in users {
+            let set = access.set(user);
+            let views = distinct_views(&access, &policy, set, &[user])?;
+            let worst = views.iter().rev().max_by_key(|view| view.visible.len());
+            single.push(Inequality {
+                users: vec![user],
+                limit: set.len() - worst.map_or(0, |view| view.visible.len()),
+                observer: worst.map(|view| view.observer.clone()),
+            });
+            let bottleneck = |view: &View| {
+                let hidden = (0..set.len()).filter(|&position| !view.visible.contains(position));
+                let hidden: Vec<usize> = hidden.map(|position| set[position]).collect();
+                (Some(view.observer.clone()), down.fewest_left(&hidden))
+            };
+            // Unless sites go down, whoever sees most leaves least.
+            let others = views
+                .iter()
+                .take(if down.sites > 0 { usize::MAX } else { 0 });
+            let narrowest = (worst.into_iter().chain(others).map(bottleneck))
+                .min_by_key(|(_, nodes)| nodes.len());
+            bottlenecks.push(narrowest.unwrap_or_else(|| (None, down.fewest_left(set))));
+        }
         Ok(Self {
             access,
             policy,
             single,
+            bottlenecks,
         })
     }
 

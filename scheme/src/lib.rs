@@ -27,6 +27,7 @@
 //! ```
 
 mod access;
+mod bound;
 mod capacity;
 mod check;
 mod code;
@@ -50,10 +51,11 @@ mod subsets;
 mod theory;
 
 pub use access::{Access, AccessError};
+pub use bound::Bound;
 pub use capacity::{Inequality, Region};
 pub use check::{CheckedCode, Exposure, Violation};
 pub use code::{Code, CodeError, Part};
-pub use design::{DesignError, design};
+pub use design::{DesignError, design, design_with_sites, extend};
 pub use observer::{Observer, TooManyCoalitions};
 pub use planner::{Plan, PlanError, Planner, Stripe};
 pub use policy::{Policy, Privacy};

@@ -41,6 +41,17 @@ impl<'a> Outage<'a> {
         by_node.max(self.fullest_sites(columns).1)
     }
 
+    /// The fewest of these distinct nodes that an outage can leave.
+    pub fn fewest_left(self, nodes: &[usize]) -> Vec<usize> {
+        let (sites, count) = self.fullest_sites(nodes);
+        if count <= self.nodes {
+            return nodes[..nodes.len().saturating_sub(self.nodes)].to_vec();
+        }
+        let is_up =
+            |&node: &usize| (self.access.site_of(node)).is_none_or(|site| !sites.contains(&site));
+        nodes.iter().copied().filter(is_up).collect()
+    }
+
     /// The sites whose outage takes the most of these columns, and how many it takes.
     pub fn fullest_sites(self, columns: &[usize]) -> (Vec<usize>, usize) {
         let sites = columns.iter().filter_map(|&node| self.access.site_of(node));

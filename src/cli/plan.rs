@@ -4,8 +4,8 @@ use super::args::{DesignArgs, PlanArgs, Privacy};
 use super::output::{emit, say};
 use dmuss_input::{Topology, parse_size, suggest};
 use dmuss_proto::{Error, Result};
-use dmuss_scheme::{Access, Planner, Policy};
-use std::{path::Path, process::ExitCode};
+use dmuss_scheme::{Access, Planner, Policy, limits::MAX_DESIGN_USERS};
+use std::{collections::HashSet, path::Path, process::ExitCode};
 
 const DEFAULT_BYTES: u64 = 1 << 20;
 
@@ -108,7 +108,48 @@ pub fn plan(args: &PlanArgs) -> Result<ExitCode> {
     emit(text.trim_end().to_owned() + "\n").map(|()| ExitCode::SUCCESS)
 }
 
+/// The names that `--users` gives. A number stands for as many of `u1`, `u2`, … as are not `taken`.
+fn user_names(words: &[String], taken: &[(String, Vec<String>)]) -> Result<Vec<String>> {
+    let names: Vec<_> = words
+        .iter()
+        .map(|word| word.trim())
+        .filter(|word| !word.is_empty())
+        .collect();
+    let is_number = |word: &str| word.parse::<f64>().is_ok() && !word.contains(char::is_alphabetic);
+    match names[..] {
+        [word] if is_number(word) => {
+            let count = word
+                .parse()
+                .ok()
+                .filter(|count| (1..=MAX_DESIGN_USERS).contains(count));
+            let count = count.ok_or_else(|| {
+                Error::bad_input(format!(
+                    "--users takes a whole number from 1 to {MAX_DESIGN_USERS}, or names such as web,api,db"
+                ))
+            })?;
+            let taken: HashSet<_> = taken.iter().map(|(name, _)| name.to_lowercase()).collect();
+            let names = (1..).map(|number| format!("u{number}"));
+            Ok(names
+                .filter(|name| !taken.contains(name))
+                .take(count)
+                .collect())
+        }
+        _ => Ok(names.into_iter().map(String::from).collect()),
+    }
+}
+
+fn extend(path: &Path, users: &[String]) -> Result<()> {
+    let (text, origin) = (dmuss_input::text::read(path)?, path.display().to_string());
+    let names = user_names(users, &Topology::parse(&text, &origin)?.users)?;
+    let extension = dmuss_report::extend_toml(&text, &origin, &names).map_err(Error::bad_input)?;
+    extension.notes.iter().for_each(|note| say!("{note}"));
+    emit(extension.text)
+}
+
 pub fn design(args: &DesignArgs) -> Result<()> {
+    if let Some(path) = &args.extend {
+        return extend(path, &args.users);
+    }
     let mut policy = Policy::default();
     policy.privacy = match args.privacy {
         Privacy::Perfect => dmuss_scheme::Privacy::Perfect,
@@ -118,5 +159,9 @@ pub fn design(args: &DesignArgs) -> Result<()> {
     policy.colluding_nodes = args.colluding_nodes;
     policy.down_nodes = args.down_nodes;
     policy.lost_nodes = args.lost_nodes.unwrap_or(args.down_nodes);
-    emit(dmuss_report::design_toml(args.nodes, args.users, &policy).map_err(Error::bad_input)?)
+    let sites = usize::from(args.sites.unwrap_or(0));
+    policy.colluding_sites = args.colluding_sites.unwrap_or(sites.min(1));
+    policy.down_sites = args.down_sites.unwrap_or(sites.min(1));
+    let (nodes, names) = (args.nodes.unwrap_or(0), user_names(&args.users, &[])?);
+    emit(dmuss_report::design_toml_for(sites, nodes, &names, &policy).map_err(Error::bad_input)?)
 }

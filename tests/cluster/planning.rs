@@ -69,3 +69,43 @@ async fn a_designed_topology_runs_and_an_impossible_one_says_what_is_needed() {
         .exits(2)
         .says("nodes");
 }
+
+#[tokio::test]
+async fn a_design_with_sites_is_planned_and_extended() {
+    let folder = scratch();
+    let dir = folder.path();
+    let line = "design --sites 3 --nodes 6 --users web,api,db";
+    let designed = run(dir, line).await.exits(0).out;
+    fs::write(dir.join("s.toml"), &designed).unwrap();
+    let line = "design --extend s.toml --users jobs";
+    let extended = run(dir, line).await.exits(0).out;
+    assert!(
+        extended
+            .strip_prefix(&designed)
+            .unwrap()
+            .starts_with("jobs = [")
+    );
+    fs::write(dir.join("e.toml"), extended).unwrap();
+    let crowded = dmuss::PAPER_EXAMPLE.replace("127.0.0.1", "10.0.0.1");
+    fs::write(dir.join("host.toml"), crowded).unwrap();
+
+    for (line, code, words) in [
+        ("plan e.toml", 0, "no scheme can do better"),
+        ("plan e.toml --json", 0, "\"fault_bound_bytes\":2097152.0"),
+        ("plan host.toml", 0, "share the host 10.0.0.1"),
+        ("init host.toml cluster", 0, "share the host 10.0.0.1"),
+        ("design --extend e.toml --users 1", 0, "u1 = ["),
+        (
+            "design --extend e.toml --users web",
+            2,
+            "already a user web",
+        ),
+        ("design --extend e.toml --users x --nodes 9", 2, "--nodes"),
+        ("design --sites 3 --nodes 6 --users 9", 2, "use 9 nodes"),
+        ("design --sites 2 --nodes 6 --users 2", 2, "more sites"),
+        ("design --nodes 6 --users 2 --down-sites 1", 2, "--sites"),
+        ("design --nodes 6 --users 2.5", 2, "whole number"),
+    ] {
+        run(dir, line).await.exits(code).says(words);
+    }
+}

@@ -95,7 +95,7 @@ fn planning_needs_only_nodes_and_users() {
 #[test]
 fn written_topologies_read_back_equal() {
     let mut topologies = vec![full(), sized(3, 2).unwrap()];
-    for example in ["paper-example", "paper-intro", "resilient"] {
+    for example in ["paper-example", "paper-intro", "resilient", "three-sites"] {
         let topology = Topology::read(format!("../topologies/{example}.toml")).unwrap();
         assert_eq!(topology.cluster, example);
         topology.check_addresses().unwrap();

@@ -1,7 +1,7 @@
 //! Who reads which node, above what each node stores. Both halves share one column per node.
 
 use dmuss_input::format_size;
-use dmuss_scheme::{Code, Plan, Planner};
+use dmuss_scheme::{Access, Code, Plan, Planner};
 
 use super::canvas::{COLOURS, Canvas, FAINT, INK, MARGIN, MUTED, text_width};
 use crate::words;
@@ -10,6 +10,7 @@ use crate::words;
 const MOST_USERS: usize = 24;
 
 const ROW_HEIGHT: f64 = 24.0;
+const SITE_GAP: f64 = 0.5;
 const CHART_HEIGHT: f64 = 190.0;
 const BOUND_COLOUR: &str = "#c81e1e";
 const OTHER_STRIPES_COLOUR: &str = "#7b8794";
@@ -29,6 +30,7 @@ pub fn plan_svg(planner: &Planner, plan: &Plan, sizes: &[u64]) -> String {
         canvas: Canvas::default(),
         left: MARGIN + names.fold(40.0, f64::max) + 12.0,
         pitch: (480.0 / access.nodes().len().max(1) as f64).clamp(16.0, 60.0),
+        slots: slots(access),
         y: MARGIN + 10.0,
     };
     picture.draw_access(&users);
@@ -41,6 +43,19 @@ pub fn plan_svg(planner: &Planner, plan: &Plan, sizes: &[u64]) -> String {
     picture.canvas.finish(&title, picture.y)
 }
 
+/// Nodes stand site by site, with a gap between sites.
+fn slots(access: &Access) -> Vec<f64> {
+    let nodes = words::nodes_by_site(access);
+    let (mut slots, mut next) = (vec![0.0; nodes.len()], 0.0);
+    for site in nodes.chunk_by(|&a, &b| access.site_of(a) == access.site_of(b)) {
+        for &node in site {
+            (slots[node], next) = (next, next + 1.0);
+        }
+        next += SITE_GAP;
+    }
+    slots
+}
+
 struct Picture<'a> {
     planner: &'a Planner,
     plan: &'a Plan,
@@ -49,23 +64,56 @@ struct Picture<'a> {
     /// Where the first node's column starts, and the width of each.
     left: f64,
     pitch: f64,
+    /// How many widths from the left each node is.
+    slots: Vec<f64>,
     /// The baseline of what was drawn last.
     y: f64,
 }
 
 impl Picture<'_> {
     fn centre(&self, node: usize) -> f64 {
-        self.left + (node as f64 + 0.5) * self.pitch
+        self.left + (self.slots[node] + 0.5) * self.pitch
     }
 
     fn right(&self) -> f64 {
-        self.left + self.planner.access().nodes().len() as f64 * self.pitch
+        let last = self.slots.iter().copied().fold(-1.0, f64::max);
+        self.left + (last + 1.0) * self.pitch
+    }
+
+    /// Each site's name, over a line that spans its nodes. Names that would collide take turns on
+    /// several lines.
+    fn draw_site_names(&mut self) {
+        let mut line_ends: Vec<f64> = Vec::new();
+        let mut spans = Vec::new();
+        for (name, nodes) in self.planner.access().sites() {
+            let (Some(&first), Some(&last)) = (nodes.first(), nodes.last()) else {
+                continue;
+            };
+            let [from, to] = [(first, -0.45), (last, 0.45)]
+                .map(|(node, side)| self.centre(node) + side * self.pitch);
+            let line = line_ends
+                .iter()
+                .position(|&end| end <= from)
+                .unwrap_or(line_ends.len());
+            line_ends.resize(line_ends.len().max(line + 1), 0.0);
+            line_ends[line] = from + text_width(name) + 4.0;
+            self.canvas
+                .label((from, self.y + 18.0 * (line + 1) as f64), name, MUTED);
+            spans.push((from, to));
+        }
+        if !spans.is_empty() {
+            self.y += 18.0 * line_ends.len() as f64 + 6.0;
+        }
+        for (from, to) in spans {
+            self.canvas.line((from, self.y), (to, self.y), MUTED, "");
+        }
     }
 
     fn draw_access(&mut self, users: &[usize]) {
         let access = self.planner.access();
         self.canvas.heading(self.y, "Who reads which node");
         self.y += 8.0;
+        self.draw_site_names();
         self.draw_node_names();
         for &user in users {
             self.y += ROW_HEIGHT;
@@ -121,28 +169,15 @@ impl Picture<'_> {
         self.y += 42.0;
         self.canvas.heading(self.y, "What each node stores");
         self.y += 20.0;
-        self.canvas.label(
-            (MARGIN, self.y),
-            &words::policy(self.planner.policy()),
-            MUTED,
-        );
+        self.canvas
+            .label((MARGIN, self.y), &words::policy(self.planner), MUTED);
         self.y += 20.0 + CHART_HEIGHT;
         let (floor, scale) = (self.y, CHART_HEIGHT / plan.separate_bytes().max(1.0));
 
-        let solos = self
-            .sizes
-            .iter()
-            .enumerate()
-            .filter(|&(_, &size)| size > 0)
-            .filter_map(|(user, &size)| {
-                let solo = self.planner.solo(user).ok()?;
-                Some((size.div_ceil(solo.code().parts()[0].rate() as u64), solo))
-            });
-        let solos: Vec<_> = solos.collect();
-        let separate = self.node_bytes(solos.iter().map(|(width, solo)| (solo.code(), *width)));
+        let separate = plan.separate_node_bytes();
         self.draw_bars(
             &mut vec![floor; separate.len()],
-            &separate,
+            separate,
             scale,
             0.8,
             FAINT,
@@ -168,6 +203,7 @@ impl Picture<'_> {
             .line((self.left, floor), (self.right(), floor), MUTED, "");
         self.draw_levels(floor, scale);
         self.draw_node_names();
+        self.draw_site_names();
     }
 
     fn node_bytes<'c>(&self, stripes: impl Iterator<Item = (&'c Code, u64)>) -> Vec<u64> {
@@ -194,21 +230,16 @@ impl Picture<'_> {
     /// The bound's line, and labels that move up rather than overlap.
     fn draw_levels(&mut self, floor: f64, scale: f64) {
         let plan = self.plan;
-        let level = floor - plan.bound_bytes() * scale;
+        let level = floor - plan.best_bound_bytes() * scale;
         self.canvas.line(
             (self.left, level),
             (self.right() + 6.0, level),
             BOUND_COLOUR,
             r#"stroke-width="2" stroke-dasharray="6 4""#,
         );
-        let bound = if self.planner.policy().lost_nodes > 0 {
-            "bound without parity"
-        } else {
-            "bound"
-        };
         let mut below = f64::INFINITY;
         for (name, bytes, colour) in [
-            (bound, plan.bound_bytes(), BOUND_COLOUR),
+            ("bound", plan.best_bound_bytes(), BOUND_COLOUR),
             ("fullest node", plan.fullest_node_bytes() as f64, INK),
             ("shared separately", plan.separate_bytes(), MUTED),
         ] {

@@ -7,6 +7,7 @@ use rand::RngExt;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::seq::SliceRandom;
 
+use crate::Access;
 use crate::limits::MAX_COLUMNS;
 use crate::subsets::for_each_choice;
 
@@ -56,27 +57,37 @@ pub(super) fn sweep_cost(node_count: usize, user_count: usize, size: usize) -> u
     user_count * (size * (node_count + user_count * size * size / node_count) + user_count / 8)
 }
 
-/// Sets of `size` nodes that overlap as little as a local search can make them.
+/// Sets of `size` nodes for `user_count` further users of `base`, evenly over its sites. They overlap
+/// each other and the present sets as little as a local search can make them.
 pub(super) fn spread(
-    node_count: usize,
+    base: &Access,
     user_count: usize,
     size: usize,
     sweeps: usize,
     rng: &mut Xoshiro256PlusPlus,
 ) -> Sets {
+    let present = base.users().len();
     let mut search = Spread {
-        sets: vec![Vec::new(); user_count],
-        readers: vec![Vec::new(); node_count],
+        base,
+        per_site: (1..=size)
+            .find(|&most| room(base, most) >= size)
+            .unwrap_or(size),
+        sets: (0..present).map(|user| base.set(user).to_vec()).collect(),
+        readers: (0..base.nodes().len())
+            .map(|node| base.watchers(node).to_vec())
+            .collect(),
         penalties: (0..=size as i32)
             .map(|overlap| OVERLAP_BASE.powi(overlap))
             .collect(),
     };
-    let mut penalty: f64 = (0..user_count)
+    search.sets.resize(present + user_count, Vec::new());
+    let users = present..present + user_count;
+    let mut penalty: f64 = (users.clone())
         .map(|user| search.choose(user, Vec::new(), size, rng))
         .sum();
     let mut best = (penalty, search.sets.clone());
     for _ in 1..sweeps {
-        for user in 0..user_count {
+        for user in users.clone() {
             let old = search.leave(user);
             let before = search.choose(user, old.clone(), size, rng);
             let mut kept = search.leave(user);
@@ -95,19 +106,30 @@ pub(super) fn spread(
             best = (penalty, search.sets.clone());
         }
     }
-    best.1
+    best.1.split_off(present)
+}
+
+/// The largest set with at most `most` nodes in any site.
+fn room(base: &Access, most: usize) -> usize {
+    let surplus = base
+        .sites()
+        .iter()
+        .map(|site| site.1.len().saturating_sub(most));
+    base.nodes().len() - surplus.sum::<usize>()
 }
 
 /// A pair of users costs this to the power of their overlap, so the largest overlaps go first.
 const OVERLAP_BASE: f64 = 6.0;
 
-struct Spread {
+struct Spread<'a> {
+    base: &'a Access,
+    per_site: usize,
     sets: Sets,
     readers: Vec<Vec<usize>>,
     penalties: Vec<f64>,
 }
 
-impl Spread {
+impl Spread<'_> {
     fn leave(&mut self, user: usize) -> Vec<usize> {
         let set = std::mem::take(&mut self.sets[user]);
         set.iter()
@@ -142,6 +164,15 @@ impl Spread {
             }
             let node = set[index];
             penalty += std::mem::replace(&mut prices[node], f64::INFINITY);
+            if let Some(site) = self.base.site_of(node) {
+                let mates = set[..=index]
+                    .iter()
+                    .filter(|&&mate| self.base.site_of(mate) == Some(site));
+                if mates.count() == self.per_site {
+                    (self.base.site_nodes(site).iter())
+                        .for_each(|&node| prices[node] = f64::INFINITY);
+                }
+            }
             for &other in &self.readers[node] {
                 let rise = self.penalties[overlaps[other] + 1] - self.penalties[overlaps[other]];
                 overlaps[other] += 1;

@@ -2,107 +2,205 @@
 //!
 //! This predicts the check and never replaces it: a wrong prediction costs storage, not privacy.
 
+use std::cmp::Reverse;
+
 use super::Planner;
 use super::matching::Matching;
-use crate::Privacy;
-use crate::construction::{Shape, wide_parity};
-use crate::limits::MAX_JOINT_NODES;
+use super::window::Window;
+use crate::construction::Shape;
 use crate::observer::distinct_views;
-use crate::outage::Outage;
 use crate::subsets::members;
-
-const _: () = assert!(MAX_JOINT_NODES <= u128::BITS as usize);
+use crate::{Policy, Privacy};
 
 /// Some users on a window of nodes. Users and nodes are known here by their positions.
 pub(super) struct Fit {
-    pub per_node: usize,
     pub users: Vec<usize>,
     pub nodes: Vec<usize>,
-    /// Each user's nodes within the window; then one more entry, for the stripe-wide parity.
+    pub window: Window,
+    /// Each user's nodes; then one more entry, for the stripe-wide parity.
     pub supports: Vec<u128>,
     /// The most that each user could get, leaving the others aside.
     pub caps: Vec<usize>,
     pub rates: Vec<usize>,
     /// The matchings updated or built so far, as a measure of effort.
     pub steps: u64,
+    per_node: usize,
+    policy: Policy,
+    /// The sites that may go down.
+    sites: Vec<u128>,
+    /// What each observer sees.
+    views: Vec<u128>,
+    /// For each user, what those from whom it is protected see of its nodes.
+    sights: Vec<Vec<u128>>,
+    /// Whether the stripe-wide parity lies on the whole window, even where no user of it reads.
+    borrows: bool,
+    column_count: usize,
     own_rows: Vec<usize>,
     wide_rows: usize,
     /// Each must hold the rows of all users that it does not see entirely.
     joint: Vec<Matching>,
     /// What the observers of `pairwise` do not see, if parity can make that matter.
     pairwise: Vec<u128>,
+    scratch: Matching,
 }
 
 impl Fit {
-    /// `nodes` are in increasing order, and at most [`MAX_JOINT_NODES`].
+    /// `nodes` are in increasing order, and few enough for a [`Window`].
     pub fn new(
         planner: &Planner,
         users: Vec<usize>,
         nodes: Vec<usize>,
         per_node: usize,
     ) -> Option<Self> {
-        let (access, policy) = (planner.access(), planner.policy());
-        let window = (0..nodes.len()).fold(0, |all, position| all | 1 << position);
-        let support = |&user: &usize| {
-            let positions = access
-                .set(user)
-                .iter()
-                .filter_map(|node| nodes.binary_search(node).ok());
+        let (access, policy) = (planner.access(), *planner.policy());
+        let bits = |set: &[usize]| {
+            let positions = set.iter().filter_map(|node| nodes.binary_search(node).ok());
             positions.fold(0u128, |all, position| all | 1 << position)
         };
-        let supports: Vec<u128> = users.iter().map(support).chain([0]).collect();
-        let views = distinct_views(access, policy, &nodes, &users).ok()?;
-        let own_nodes = |&support: &u128| members(support).map(|at| nodes[at]).collect::<Vec<_>>();
-        let own_nodes: Vec<_> = supports[..users.len()].iter().map(own_nodes).collect();
-        let own_rows: Vec<usize> = (own_nodes.iter())
-            .map(|own| Outage::down(access, policy).most_columns(own) * per_node)
-            .collect();
-        let wide_rows = (own_nodes.iter())
-            .map(|own| wide_parity(access, policy, &nodes, own) * per_node)
-            .fold(0, usize::max);
-        let cap = |position: usize| {
-            let (user, support) = (&users[position], supports[position]);
-            let observers = views
+        let supports = users.iter().map(|&user| bits(access.set(user)));
+        let supports: Vec<u128> = supports.chain([0]).collect();
+        let views = distinct_views(access, &policy, &nodes, &users).ok()?;
+        let sights = |(user, &support): (&usize, &u128)| {
+            let sights = views
                 .iter()
-                .filter(|view| !view.observer.users().contains(user));
-            let seen = observers
-                .map(|view| (view.visible.low_bits() & support).count_ones())
-                .max();
-            ((support.count_ones() - seen.unwrap_or(0)) as usize * per_node)
-                .saturating_sub(own_rows[position])
+                .map(|view| (view, view.visible.low_bits() & support));
+            sights
+                .filter(|(view, sight)| *sight != 0 && !view.observer.users().contains(user))
+                .map(|(_, sight)| sight)
+                .collect()
         };
-        let caps = (0..users.len()).map(cap).collect();
-
-        let mut hidden: Vec<u128> = views
-            .iter()
-            .map(|view| window & !view.visible.low_bits())
-            .collect();
-        hidden.sort_unstable_by_key(|&hidden| (hidden.count_ones(), hidden));
-        hidden.dedup();
-        let (joint, pairwise) = match policy.privacy {
-            Privacy::Perfect => (hidden, Vec::new()),
-            Privacy::Pairwise if policy.lost_nodes > 0 || access.has_failing_sites(policy) => {
-                (Vec::new(), hidden)
-            }
-            Privacy::Pairwise => (Vec::new(), Vec::new()),
-        };
-        Some(Self {
-            per_node,
+        let failing = access.sites().iter().filter(|_| policy.down_sites > 0);
+        let mut fit = Self {
+            window: Window::uniform(bits(&nodes), per_node),
+            caps: vec![0; users.len()],
             rates: vec![0; users.len()],
+            own_rows: vec![0; users.len()],
             steps: (views.len() * (16 + users.len() / 16)) as u64,
+            sites: failing
+                .map(|site| bits(&site.1))
+                .filter(|&site| site != 0)
+                .collect(),
+            sights: users.iter().zip(&supports).map(sights).collect(),
+            views: views.iter().map(|view| view.visible.low_bits()).collect(),
             users,
             nodes,
             supports,
-            caps,
-            own_rows,
-            wide_rows,
-            joint: joint
-                .into_iter()
-                .chain([window])
-                .map(|hidden| Matching::new(hidden, per_node))
-                .collect(),
-            pairwise,
-        })
+            per_node,
+            policy,
+            borrows: false,
+            column_count: 0,
+            wide_rows: 0,
+            joint: Vec::new(),
+            pairwise: Vec::new(),
+            scratch: Matching::default(),
+        };
+        let steps = fit.steps;
+        fit.widen();
+        fit.steps = steps;
+        Some(fit)
+    }
+
+    /// All columns on all nodes.
+    pub fn whole(&self) -> Window {
+        let nodes = (0..self.nodes.len()).fold(0, |all, position| all | 1 << position);
+        Window::uniform(nodes, self.per_node)
+    }
+
+    /// Makes every user's stripe take its whole access set. All rates must be zero.
+    pub fn widen(&mut self) {
+        self.narrow(self.whole(), self.whole());
+        self.borrows = false;
+        self.prepare();
+    }
+
+    /// Moves to `window`, with only as much parity as every window that includes `floor` needs.
+    /// Returns whether that is all that `window` needs. All rates must be zero, and none may be
+    /// raised before [`Fit::prepare`].
+    pub fn narrow(&mut self, window: Window, floor: Window) -> bool {
+        let Policy {
+            down_nodes,
+            lost_nodes,
+            ..
+        } = self.policy;
+        (self.window, self.borrows, self.wide_rows) = (window, true, 0);
+        self.column_count = window.count(u128::MAX);
+        let mut is_exact = true;
+        for user in 0..self.users.len() {
+            let (support, sights) = (self.supports[user], &self.sights[user]);
+            let seen = sights.iter().map(|&sight| window.count(sight)).max();
+            let exact = self.most_down(window, support);
+            let least = down_nodes.max(usize::from(!self.sites.is_empty()).min(exact));
+            let rows = least.max(self.most_down(floor, support));
+            self.own_rows[user] = rows;
+            self.caps[user] = (window.count(support) - seen.unwrap_or(0)).saturating_sub(rows);
+            if self.caps[user] > 0 {
+                is_exact &= rows == exact;
+                if window.count_fullest(support, lost_nodes) > exact {
+                    let wide_rows = window.count_fullest(u128::MAX, lost_nodes) - exact;
+                    self.wide_rows = self.wide_rows.max(wide_rows);
+                }
+            }
+            self.steps += 1 + sights.len() as u64 / 4;
+        }
+        is_exact
+    }
+
+    /// The most columns on `nodes` that can be down at once.
+    fn most_down(&self, window: Window, nodes: u128) -> usize {
+        let counts = self.sites.iter().map(|site| window.count(site & nodes));
+        let by_site = match self.policy.down_sites {
+            0 | 1 => counts.max().unwrap_or(0),
+            down_sites => {
+                let mut counts: Vec<usize> = counts.collect();
+                counts.sort_unstable();
+                counts.iter().rev().take(down_sites).sum()
+            }
+        };
+        by_site.max(window.count_fullest(nodes, self.policy.down_nodes))
+    }
+
+    /// Starts an empty matching for what each observer misses of the window.
+    pub fn prepare(&mut self) {
+        let all = self.window.nodes();
+        let mut hidden: Vec<u128> = self.views.iter().map(|view| all & !view).collect();
+        hidden.retain(|&hidden| hidden != all);
+        hidden.sort_unstable_by_key(|&hidden| (hidden.count_ones(), hidden));
+        hidden.dedup();
+        self.steps += 2 * self.views.len() as u64;
+        if self.policy.privacy == Privacy::Pairwise {
+            self.pairwise = std::mem::take(&mut hidden);
+            if self.policy.lost_nodes == 0 && self.sites.is_empty() {
+                self.pairwise.clear();
+            }
+        }
+        hidden.push(all);
+        self.joint.resize_with(hidden.len(), Matching::default);
+        for (matching, hidden) in self.joint.iter_mut().zip(hidden) {
+            matching.reset(hidden, self.window, self.per_node);
+        }
+    }
+
+    /// Speeds up [`Fit::narrow`]: a sight within another limits no rate in any window.
+    pub fn forget_narrow_sights(&mut self) {
+        for sights in &mut self.sights {
+            sights.sort_unstable_by_key(|sight| Reverse(sight.count_ones()));
+            for sight in std::mem::take(sights) {
+                if sights.iter().all(|wider| sight & !wider != 0) {
+                    sights.push(sight);
+                }
+            }
+        }
+    }
+
+    /// The fewest columns of a stripe in this window, or a narrower one, that carry no message.
+    pub fn least_overhead(&self) -> usize {
+        let users = (0..self.users.len()).filter(|&user| self.caps[user] > 0);
+        let parity = users.map(|user| self.own_rows[user]).min().unwrap_or(0);
+        let random = match self.policy.privacy {
+            Privacy::Perfect => self.policy.colluding_nodes,
+            Privacy::Pairwise => 0,
+        };
+        parity.max(self.policy.lost_nodes).saturating_add(random)
     }
 
     /// Raises the rate of `user` by one, unless that is sure to break a condition.
@@ -164,33 +262,39 @@ impl Fit {
             .active()
             .map(|user| self.rates[user] + self.own_rows[user])
             .sum();
-        (self.nodes.len() * self.per_node).saturating_sub(rows + self.wide_rows)
+        self.column_count.saturating_sub(rows + self.wide_rows)
     }
 
     fn active(&self) -> impl Iterator<Item = usize> {
         (0..self.users.len()).filter(|&user| self.rates[user] > 0)
     }
 
-    fn occupied(&self) -> u128 {
-        self.active().fold(0, |all, user| all | self.supports[user])
+    /// The columns that the stripe takes.
+    pub fn occupied(&self) -> Window {
+        let read = self.active().fold(0, |all, user| all | self.supports[user]);
+        match self.borrows && self.wide_rows > 0 {
+            true => self.window,
+            false => self.window.cut(!read, 0),
+        }
     }
 
     /// Tests the conditions that [`Fit::raise`] leaves out because they depend on the whole stripe.
     pub fn holds(&mut self) -> bool {
+        if self.wide_rows == 0 && self.pairwise.is_empty() {
+            return true;
+        }
         let occupied = self.occupied();
         let has_room = |matching: &Matching| {
-            let columns = (matching.hidden & occupied).count_ones() as usize * self.per_node;
-            matching.row_count == 0 || matching.row_count + self.wide_rows <= columns
+            let rows = matching.row_count + self.wide_rows;
+            matching.row_count == 0 || rows <= occupied.count(matching.hidden)
         };
         if self.wide_rows > 0 && !self.joint.iter().all(has_room) {
             return false;
         }
-        self.supports[self.users.len()] = occupied;
+        self.supports[self.users.len()] = occupied.nodes();
         let active: Vec<usize> = self.active().collect();
-        let exposing = self
-            .pairwise
-            .iter()
-            .position(|&hidden| !self.hides_each(hidden, &active));
+        let exposing =
+            (0..self.pairwise.len()).find(|&index| !self.hides_each(self.pairwise[index], &active));
         self.steps +=
             (exposing.map_or(self.pairwise.len(), |index| index + 1) * active.len() * 4) as u64;
         exposing
@@ -199,8 +303,9 @@ impl Fit {
     }
 
     /// Whether each user's message rows, on their own, are independent of all parity on `hidden`.
-    fn hides_each(&self, hidden: u128, active: &[usize]) -> bool {
-        let mut matching = Matching::new(hidden, self.per_node);
+    fn hides_each(&mut self, hidden: u128, active: &[usize]) -> bool {
+        let matching = &mut self.scratch;
+        matching.reset(hidden, self.window, self.per_node);
         let parity = active
             .iter()
             .map(|&user| (user, self.own_rows[user]))
@@ -227,8 +332,9 @@ impl Fit {
             .map(|user| (self.users[user], self.rates[user]))
             .collect();
         rates.sort_unstable();
-        let columns = members(self.occupied())
-            .flat_map(|position| std::iter::repeat_n(self.nodes[position], self.per_node));
+        let occupied = self.occupied();
+        let columns = members(occupied.nodes())
+            .flat_map(|position| std::iter::repeat_n(self.nodes[position], occupied.at(position)));
         Shape::new(columns.collect(), rates)
     }
 }

@@ -1,6 +1,6 @@
 //! A candidate plan, and how candidates compare.
 
-use super::{PlanError, Planner, Stripe};
+use super::{PlanError, Planner, Stripe, solo};
 use crate::construction::Shape;
 use crate::{Access, CheckedCode};
 
@@ -43,6 +43,19 @@ impl Layout {
             });
         }
         Ok(())
+    }
+
+    /// The bytes on each node under ordinary secret sharing: each user by itself, on its whole
+    /// access set where that meets the policy.
+    pub fn separate_bytes(planner: &Planner, sizes: &[u64]) -> Result<Vec<u64>, PlanError> {
+        let mut bytes = vec![0; planner.access().nodes().len()];
+        for (user, &size) in sizes.iter().enumerate().filter(|&(_, &size)| size > 0) {
+            let shape = solo::whole_set(planner.region(), user);
+            let shape = shape.map_or_else(|| planner.solo_shape(user), Ok)?;
+            let width = size.div_ceil(shape.rates[0].1 as u64);
+            shape.columns.iter().for_each(|&node| bytes[node] += width);
+        }
+        Ok(bytes)
     }
 
     pub fn shapes(&self) -> impl Iterator<Item = &Shape> {

@@ -3,16 +3,20 @@
 //! With random coefficients, the rank of some rows on some columns is the size of a maximum
 //! matching between them. So rates can be tried here without any field arithmetic.
 
+use super::window::Window;
 use crate::subsets::members;
 
 const VACANT: u16 = u16::MAX;
+/// A place in the table for which the node has no column.
+const ABSENT: u16 = u16::MAX - 1;
 
 /// Nodes are bits. A row belongs to an owner, and may take a column on any node of
 /// `supports[owner]`.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub(super) struct Matching {
     pub hidden: u128,
     pub row_count: usize,
+    column_count: usize,
     /// The hidden nodes with a vacant column.
     roomy: u128,
     per_node: usize,
@@ -20,19 +24,21 @@ pub(super) struct Matching {
 }
 
 impl Matching {
-    pub fn new(hidden: u128, per_node: usize) -> Self {
+    /// Starts afresh on the columns that `window` has on `hidden`, at most `per_node` on a node.
+    pub fn reset(&mut self, hidden: u128, window: Window, per_node: usize) {
+        let hidden = hidden & window.nodes();
+        (self.hidden, self.roomy, self.per_node) = (hidden, hidden, per_node);
+        (self.row_count, self.column_count) = (0, window.count(hidden));
+        self.owners.clear();
         let node_count = (u128::BITS - hidden.leading_zeros()) as usize;
-        Self {
-            hidden,
-            row_count: 0,
-            roomy: hidden,
-            per_node,
-            owners: vec![VACANT; node_count * per_node],
+        self.owners.resize(node_count * per_node, VACANT);
+        for node in members(hidden & window.short_of(per_node)) {
+            self.owners[node * per_node..][window.at(node)..per_node].fill(ABSENT);
         }
     }
 
     pub fn vacancies(&self) -> usize {
-        self.hidden.count_ones() as usize * self.per_node - self.row_count
+        self.column_count - self.row_count
     }
 
     /// Adds `count` rows of `owner` if they all fit, and none otherwise.
@@ -79,7 +85,7 @@ impl Matching {
         *unvisited &= !options;
         for node in members(options) {
             for column in node * self.per_node..(node + 1) * self.per_node {
-                if self.owners[column] != owner
+                if ![owner, ABSENT].contains(&self.owners[column])
                     && self.place(self.owners[column], supports, unvisited)
                 {
                     self.owners[column] = owner;

@@ -5,10 +5,10 @@
 
 use microlp::{ComparisonOp, OptimizationDirection, Problem, Solution, Variable};
 
-use super::Planner;
 use super::fit::Fit;
 use super::layout::{AVERAGE_WEIGHT, Layout};
-use super::price::{Prices, gainful_shapes};
+use super::price::{Pricer, Prices};
+use super::{Planner, rounding};
 use crate::construction::Shape;
 use crate::limits::{MAX_COLUMNS, MAX_COLUMNS_PER_NODE, MAX_JOINT_NODES};
 
@@ -20,23 +20,29 @@ const MAX_USERS: usize = 1024;
 pub(crate) struct Effort {
     /// For each number of columns per node. A step takes roughly 30 ns.
     steps: u64,
+    /// How many of those may go to partial stripes.
+    partial_steps: u64,
     most_per_node: usize,
 }
 
 impl Effort {
     pub const FULL: Self = Self {
         steps: 20_000_000,
+        partial_steps: 5_000_000,
         most_per_node: MAX_COLUMNS_PER_NODE,
     };
     /// Enough to compare topologies.
     pub const QUICK: Self = Self {
         steps: 2_000_000,
+        partial_steps: 10_000,
         most_per_node: 1,
     };
-}
 
-/// The effort of a quick search for a gainful stripe, and of a thorough one when that fails.
-const PRICING_STEPS: [u64; 2] = [20_000, 4_000_000];
+    /// Whether the plan is meant to meet a bound to the byte, and not only to be compared.
+    pub(super) fn seeks_proof(self) -> bool {
+        self.most_per_node > 1
+    }
+}
 
 /// More columns per node mean more arithmetic, so they must save this fraction of storage.
 const WORTHWHILE: f64 = 2e-3;
@@ -60,6 +66,7 @@ pub(super) fn improve(
     let mut nodes: Vec<usize> = separate
         .shapes()
         .flat_map(|shape| &shape.columns)
+        .chain(users.iter().flat_map(|&user| access.set(user)))
         .copied()
         .collect();
     nodes.sort_unstable();
@@ -80,14 +87,20 @@ pub(super) fn improve(
         .chain(best.shapes())
         .for_each(|shape| _ = mix.admit(shape.clone()));
 
+    let mut partial_steps = effort.partial_steps;
     for per_node in 1..=effort.most_per_node.min(MAX_COLUMNS / mix.nodes.len()) {
         let mut fit = Fit::new(planner, mix.users.clone(), mix.nodes.clone(), per_node)?;
         if let Some(shape) = proportional(&mut fit, sizes) {
             mix.admit(shape);
         }
-        let converged = mix.generate(&mut fit, effort.steps).is_some();
+        let pricer = Pricer::new(&fit, partial_steps);
+        let converged = mix.generate(&mut fit, pricer, effort.steps).is_some();
+        if per_node == 1 {
+            // Uneven columns seldom gain, so they get a share of what even ones took.
+            partial_steps = partial_steps.min(fit.steps / 4);
+        }
         best.keep_better(
-            mix.layout()?,
+            mix.layout(effort)?,
             access,
             if per_node == 1 { 0.0 } else { WORTHWHILE },
         );
@@ -169,7 +182,7 @@ impl Mix<'_> {
     }
 
     /// Admits gainful shapes until it finds none. Returns `None` if it had to stop sooner.
-    fn generate(&mut self, fit: &mut Fit, steps: u64) -> Option<()> {
+    fn generate(&mut self, fit: &mut Fit, mut pricer: Pricer, steps: u64) -> Option<()> {
         let mut dual = Problem::new(OptimizationDirection::Maximize);
         let worth = self.demands().chain(self.nodes.iter().map(|_| 0.0));
         let prices: Vec<Variable> = worth
@@ -197,7 +210,12 @@ impl Mix<'_> {
         }
         let mut solution = solve(&dual)?;
 
+        // No mix has a node below the bound, or less in all than the payload.
+        let least = SCALE * SCALE + self.base_price() * self.demands().sum::<f64>();
         while fit.steps < steps {
+            if solution.objective() <= least * (1.0 + 1e-9) {
+                return Some(());
+            }
             let prices = Prices {
                 users: user_prices
                     .iter()
@@ -208,10 +226,7 @@ impl Mix<'_> {
                     .map(|&price| solution.var_value(price) + self.base_price())
                     .collect(),
             };
-            let Some(shape) = PRICING_STEPS
-                .iter()
-                .find_map(|&steps| gainful_shapes(fit, &prices, steps).pop())
-            else {
+            let Some(shape) = pricer.gainful_shape(fit, &prices) else {
                 return Some(());
             };
             let (terms, limit) = no_gain(self, &shape);
@@ -230,33 +245,73 @@ impl Mix<'_> {
     }
 
     /// The best mix of the shapes that have a checked code, in whole bytes.
-    fn layout(&mut self) -> Option<Layout> {
-        'solving: loop {
-            let mut layout = Layout::default();
-            for (index, node_bytes) in self.node_bytes_of_shapes()?.into_iter().enumerate() {
-                let shape = &self.shapes[index];
-                let width = (node_bytes / shape.depth() as f64).round() as u64;
-                // The solo shapes come first. They stay at any width, for users whom rounding drops.
-                if width == 0 && index >= self.users.len() {
+    fn layout(&mut self, effort: Effort) -> Option<Layout> {
+        let access = self.planner.access();
+        loop {
+            let (fullest, node_bytes) = self.node_bytes_of_shapes()?;
+            let widths = self.shapes.iter().zip(node_bytes);
+            let widths: Vec<_> = widths
+                .map(|(shape, bytes)| (shape, bytes / shape.depth() as f64))
+                .collect();
+            let rounded = widths
+                .iter()
+                .map(|&(shape, width)| (shape, width.round() as u64));
+            let mut layout = match self.with_codes(rounded) {
+                Ok(layout) => layout,
+                Err(failed) => {
+                    // The solo shapes come first, and stay.
+                    let index = self.shapes.iter().position(|shape| *shape == failed);
+                    self.shapes
+                        .remove(index.filter(|&index| index >= self.users.len())?);
                     continue;
                 }
-                let code = match index < self.users.len() {
-                    true => Some(self.planner.solo(self.users[index]).ok()?),
-                    false => self.planner.joint(shape),
-                };
-                let Some(code) = code else {
-                    self.shapes.remove(index);
-                    continue 'solving;
-                };
-                layout.add(shape.clone(), code, width);
-            }
+            };
             layout.fit_to(self.sizes)?;
+            let least = (fullest * (1.0 - 1e-12)).ceil() as u64;
+            let excess = layout.fullest_node_bytes(access).saturating_sub(least);
+            if excess > 0 && effort.seeks_proof() {
+                // A further stripe is not worth a few bytes of a large plan.
+                let is_small = excess as f64 > fullest * AVERAGE_WEIGHT;
+                let mut widths = widths;
+                widths.retain(|&(_, width)| is_small || width >= 0.5);
+                if let Some(exact) = self.exact_layout(&widths, least) {
+                    layout = exact;
+                }
+            }
             return Some(layout);
         }
     }
 
-    /// Solves the primal programme, for the bytes that each shape puts on each of its nodes.
-    fn node_bytes_of_shapes(&self) -> Option<Vec<f64>> {
+    fn exact_layout(&self, widths: &[(&Shape, f64)], most_bytes: u64) -> Option<Layout> {
+        let node_count = self.planner.access().nodes().len();
+        let whole = rounding::whole_widths(widths, self.sizes, node_count, most_bytes)?;
+        let mut layout = self
+            .with_codes(widths.iter().map(|pair| pair.0).zip(whole))
+            .ok()?;
+        layout.fit_to(self.sizes)?;
+        Some(layout)
+    }
+
+    /// Fails with a shape for which no code passes the check.
+    fn with_codes<'s>(
+        &self,
+        widths: impl Iterator<Item = (&'s Shape, u64)>,
+    ) -> Result<Layout, Shape> {
+        let mut layout = Layout::default();
+        for (shape, width) in widths {
+            // Solo shapes stay at any width, for users whom rounding drops.
+            let code = match self.shapes[..self.users.len()].contains(shape) {
+                true => self.planner.solo(shape.rates[0].0).ok(),
+                false if width == 0 => continue,
+                false => self.planner.joint(shape),
+            };
+            layout.add(shape.clone(), code.ok_or_else(|| shape.clone())?, width);
+        }
+        Ok(layout)
+    }
+
+    /// Solves the primal programme, for the fullest node and for the bytes that each shape puts on each of its nodes.
+    fn node_bytes_of_shapes(&self) -> Option<(f64, Vec<f64>)> {
         let mut primal = Problem::new(OptimizationDirection::Minimize);
         let fullest = primal.add_var(SCALE, (0.0, f64::INFINITY));
         let mut rows = vec![Vec::new(); self.users.len()];
@@ -278,12 +333,8 @@ impl Mix<'_> {
             primal.add_constraint(terms, ComparisonOp::Ge, least);
         }
         let solution = solve(&primal)?;
-        Some(
-            amounts
-                .into_iter()
-                .map(|amount| solution.var_value(amount) * self.unit_bytes)
-                .collect(),
-        )
+        let bytes = |variable| solution.var_value(variable) * self.unit_bytes;
+        Some((bytes(fullest), amounts.into_iter().map(bytes).collect()))
     }
 }
 

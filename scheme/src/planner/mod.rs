@@ -6,11 +6,14 @@ mod layout;
 mod matching;
 mod mix;
 mod pack;
+mod partial;
 mod pieces;
 mod plan;
 mod price;
 mod refusal;
+mod rounding;
 mod solo;
+mod window;
 
 use std::collections::HashMap;
 use std::sync::{Mutex, OnceLock, PoisonError};
@@ -21,9 +24,10 @@ pub(crate) use mix::Effort;
 pub use plan::{Plan, Stripe};
 
 use self::layout::Layout;
+use crate::bound::Bounds;
 use crate::construction::Shape;
 use crate::limits::MAX_PLAN_BYTES;
-use crate::{Access, CheckedCode, Policy, Region};
+use crate::{Access, Bound, CheckedCode, Policy, Region};
 
 /// The most joint codes that a planner remembers.
 const CACHED_CODES: usize = 4096;
@@ -49,7 +53,17 @@ impl Planner {
     /// Once it is accepted, any sizes fit. Users with empty access sets only observe.
     pub fn new(access: Access, policy: Policy) -> Result<Self, PlanError> {
         check_policy(&policy)?;
-        let region = Region::new(access, policy)?;
+        Self::of_region(Region::new(access, policy)?)
+    }
+
+    /// As [`Planner::new`], but with every user storing, and without the search for remedies.
+    pub(crate) fn if_possible(access: Access, policy: Policy) -> Option<Self> {
+        let region = Region::new(access, policy).ok()?;
+        let is_readable = region.bottlenecks.iter().all(|(_, left)| !left.is_empty());
+        is_readable.then(|| Self::of_region(region).ok())?
+    }
+
+    fn of_region(region: Region) -> Result<Self, PlanError> {
         let user_count = region.access.users().len();
         let planner = Self {
             region,
@@ -83,8 +97,8 @@ impl Planner {
     /// The stripe of the highest rate for `user` alone, computed once.
     ///
     /// With one user the two kinds of privacy coincide, so it is always perfectly private.
-    /// It lies on the user's access set. Only if that cannot hold the parity for `lost_nodes` does
-    /// it add other users' nodes, which then hold parity that no reader needs.
+    /// It lies on as few of the user's nodes as give that rate. Only if the access set cannot hold
+    /// the parity for `lost_nodes` does it add other users' nodes, which then hold parity that no reader needs.
     pub fn solo(&self, user: usize) -> Result<CheckedCode, PlanError> {
         let realize = || {
             self.solo_shape(user)?
@@ -121,21 +135,26 @@ impl Planner {
         }
         let mut separate = Layout::default();
         separate.add_separately(self, sizes)?;
-        let separate_bytes = separate.fullest_node_bytes(self.access());
+        let solo_bytes = separate.fullest_node_bytes(self.access());
         let tightest = self.region.tightest(sizes);
         let bound_bytes = tightest
             .as_ref()
             .map_or(0.0, |inequality| inequality.bound_bytes(sizes));
+        let bounds = match effort.seeks_proof() {
+            true => Bounds::new(&self.region, sizes, tightest.as_ref()),
+            false => Bounds::default(),
+        };
+        let least_bytes = bounds.best_bytes().max(bound_bytes);
 
         let mut best = separate.clone();
         let user_count = sizes.iter().filter(|&&size| size > 0).count();
         if user_count > FEW_USERS {
             best.keep_better(pack::pack(self, sizes, bound_bytes)?, self.access(), 0.0);
         }
-        if user_count > 1 {
-            mix::improve(self, sizes, bound_bytes, effort, &separate, &mut best);
+        if user_count > 1 || solo_bytes as f64 > least_bytes.ceil() {
+            mix::improve(self, sizes, least_bytes, effort, &separate, &mut best);
         }
-        if best.fullest_node_bytes(self.access()) > separate_bytes {
+        if best.fullest_node_bytes(self.access()) > solo_bytes {
             best = separate;
         }
         let node_bytes = best.node_bytes(self.access());
@@ -145,7 +164,8 @@ impl Planner {
             node_bytes,
             tightest,
             bound_bytes,
-            separate_bytes,
+            bounds,
+            separate_node_bytes: Layout::separate_bytes(self, sizes)?,
         })
     }
 
@@ -158,6 +178,19 @@ impl Planner {
         self.region
             .tightest(sizes)
             .map_or(0.0, |inequality| inequality.bound_bytes(sizes))
+    }
+
+    /// What forces the most bytes onto one node under any scheme that meets the whole policy,
+    /// faults included. `None` if all sizes are zero.
+    ///
+    /// It draws no code. Small topologies get the largest such bound; for large ones the search
+    /// is cut short, and the bound is true but may not be the largest.
+    ///
+    /// # Panics
+    ///
+    /// Unless there is one size per user.
+    pub fn fault_bound(&self, sizes: &[u64]) -> Option<Bound> {
+        Bounds::new(&self.region, sizes, self.region.tightest(sizes).as_ref()).fault
     }
 
     fn solo_shape(&self, user: usize) -> Result<Shape, PlanError> {

@@ -1,6 +1,7 @@
 //! The planner's answer.
 
-use crate::{CheckedCode, Inequality};
+use crate::bound::Bounds;
+use crate::{Bound, CheckedCode, Inequality};
 
 /// Stripes side by side, which together hold every user's bytes.
 #[derive(Clone, Debug)]
@@ -9,7 +10,8 @@ pub struct Plan {
     pub(super) node_bytes: Vec<u64>,
     pub(super) tightest: Option<Inequality>,
     pub(super) bound_bytes: f64,
-    pub(super) separate_bytes: u64,
+    pub(super) bounds: Bounds,
+    pub(super) separate_node_bytes: Vec<u64>,
 }
 
 impl Plan {
@@ -38,9 +40,31 @@ impl Plan {
         self.tightest.as_ref()
     }
 
-    /// The fullest node if each user's bytes were shared separately. No plan is worse.
+    /// What [`Planner::fault_bound`](crate::Planner::fault_bound) gives for the plan's sizes.
+    pub fn fault_bound(&self) -> Option<&Bound> {
+        self.bounds.fault.as_ref()
+    }
+
+    /// A bound above the fault bound, if one was found by counting the users' redundancy too.
+    pub fn sharper_bound(&self) -> Option<&Bound> {
+        self.bounds.sharper.as_ref()
+    }
+
+    /// The larger of those two bounds: no scheme that meets the policy puts less on its fullest node.
+    pub fn best_bound_bytes(&self) -> f64 {
+        self.bounds.best_bytes()
+    }
+
+    /// The fullest node if each user's bytes were shared separately, over its whole access set
+    /// where that meets the policy. No plan is worse.
     pub fn separate_bytes(&self) -> f64 {
-        self.separate_bytes as f64
+        self.separate_node_bytes.iter().copied().max().unwrap_or(0) as f64
+    }
+
+    /// The bytes on each node in that case.
+    #[doc(hidden)]
+    pub fn separate_node_bytes(&self) -> &[u64] {
+        &self.separate_node_bytes
     }
 }
 

@@ -19,7 +19,7 @@ const FEW_NODES: usize = 12;
 
 pub(super) fn shape(region: &Region, user: usize) -> Result<Shape, PlanError> {
     let Region { access, policy, .. } = region;
-    if !refusal::is_possible(access, policy, user) {
+    if whole_set(region, user).is_none() && !refusal::is_possible(access, policy, user) {
         return Err(refusal::explain(region, user));
     }
     let subsets = Subsets::new(access, policy, user, Outage::lost(access, policy))?;
@@ -28,8 +28,13 @@ pub(super) fn shape(region: &Region, user: usize) -> Result<Shape, PlanError> {
     }
     // Only the master uses the parity for lost nodes, so it may lie where the user cannot read.
     let readable = Subsets::new(access, policy, user, Outage::down(access, policy))?.best();
-    readable
-        .and_then(|own| borrowing(access, policy, &own))
+    let whole = on_whole_set(region, user, Outage::down(access, policy));
+    let borrowing = whole
+        .iter()
+        .chain(&readable)
+        .filter_map(|own| borrowing(access, policy, own));
+    borrowing
+        .min_by_key(|shape| (Reverse(shape.rates[0].1), shape.columns.len()))
         .or_else(|| pieces::shape(access, policy, user))
         .ok_or_else(|| PlanError::TooIntricate {
             user: access.user_name(user),
@@ -38,8 +43,12 @@ pub(super) fn shape(region: &Region, user: usize) -> Result<Shape, PlanError> {
 
 /// Ordinary secret sharing over the user's whole access set, if that meets the policy.
 pub(super) fn whole_set(region: &Region, user: usize) -> Option<Shape> {
+    on_whole_set(region, user, Outage::lost(&region.access, &region.policy))
+}
+
+fn on_whole_set(region: &Region, user: usize, outage: Outage) -> Option<Shape> {
     let set = region.access.set(user);
-    let parity = Outage::lost(&region.access, &region.policy).most_columns(set);
+    let parity = outage.most_columns(set);
     let rate = region.single(user).limit.saturating_sub(parity);
     (rate > 0).then(|| Shape::new(set.to_vec(), vec![(user, rate)]))
 }
@@ -73,17 +82,28 @@ impl<'a> Subsets<'a> {
 
     /// The subset of the highest rate, which fills its nodes least, and then of the fewest nodes.
     fn best(&self) -> Option<Shape> {
-        let size = self.access.set(self.user).len();
+        let set = self.access.set(self.user);
+        let size = set.len();
         let all: Mask = (0..size).collect();
+        // Nodes that few users read are the least likely to fill up.
+        let crowding = |kept: Mask| {
+            let watchers = kept
+                .iter()
+                .map(|position| self.access.watchers(set[position]).len());
+            Reverse(watchers.sum::<usize>())
+        };
         let mut best = (self.rate(all), Reverse(size), all);
         let mut offer = |kept: Mask| {
-            // No subset can do without its parity, or hide from an observer that sees anything.
-            let least = self.outage.nodes.saturating_add(self.views.len().min(1));
-            let most = kept.len().saturating_sub(least) as isize;
-            if (most, Reverse(kept.len())) > (best.0, best.1) {
-                let rate = self.rate(kept);
-                if rate > best.0 {
-                    best = (rate, Reverse(kept.len()), kept);
+            // No subset can do without its parity.
+            let most = kept.len().saturating_sub(self.outage.nodes) as isize;
+            if (most, Reverse(kept.len())) >= (best.0, best.1) {
+                let worth = (self.rate(kept), Reverse(kept.len()));
+                let order = worth.cmp(&(best.0, best.1));
+                if order
+                    .then_with(|| crowding(kept).cmp(&crowding(best.2)))
+                    .is_gt()
+                {
+                    best = (worth.0, worth.1, kept);
                 }
             }
         };

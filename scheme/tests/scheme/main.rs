@@ -1,5 +1,6 @@
 //! The scheme through its public interface.
 
+mod bounds;
 mod capacity;
 mod checking;
 mod coding;

@@ -8,6 +8,7 @@ use microlp::{ComparisonOp, OptimizationDirection, Problem};
 
 use crate::common::subsets;
 
+#[derive(Clone)]
 pub struct Oracle {
     policy: Policy,
     node_count: usize,
@@ -16,6 +17,8 @@ pub struct Oracle {
     unions: Vec<u32>,
     /// Each observer's users and nodes; the first is the empty one.
     observers: Vec<(u32, u32)>,
+    /// The nodes of every stripe, if those are not just its users' nodes.
+    window: Option<u32>,
 }
 
 /// Every non-empty subset of `set`.
@@ -46,6 +49,7 @@ impl Oracle {
             user_count,
             unions,
             observers,
+            window: None,
         }
     }
 
@@ -81,10 +85,11 @@ impl Oracle {
                 .sum();
             others + wide + per_node * self.hidden(users, seen)
         };
+        let nodes = self.window.unwrap_or(self.unions[active as usize]);
         within(active)
             .chain([0])
             .map(cover)
-            .fold(per_node * self.hidden(active, seen), usize::min)
+            .fold(per_node * (nodes & !seen).count_ones() as usize, usize::min)
     }
 
     fn allows(&self, rates: &[usize], active: u32, per_node: usize) -> bool {
@@ -153,17 +158,42 @@ impl Oracle {
         maximal
     }
 
-    /// The least fullest node, and then the least total, over all mixes of all stripes with
-    /// `per_node` columns on each node.
-    pub fn optimum(&self, sizes: &[u64], per_node: usize) -> (f64, f64) {
-        let stripes: Vec<(u32, Vec<usize>)> = (1..1 << self.user_count)
+    /// The nodes and rates of all stripes with `per_node` columns on each node.
+    fn stripes(&self, per_node: usize) -> Vec<(u32, Vec<usize>)> {
+        (1..1 << self.user_count)
             .flat_map(|active| {
                 self.maximal_rates(active, per_node)
                     .into_iter()
                     .map(move |rates| (active, rates))
             })
-            .map(|(active, rates)| (self.unions[active as usize], rates))
-            .collect();
+            .map(|(active, rates)| (self.window.unwrap_or(self.unions[active as usize]), rates))
+            .collect()
+    }
+
+    /// The least fullest node, and then the least total, over all mixes of all stripes on whole
+    /// access sets with `per_node` columns on each node.
+    pub fn optimum(&self, sizes: &[u64], per_node: usize) -> (f64, f64) {
+        self.best_mix(&self.stripes(per_node), sizes, per_node)
+    }
+
+    /// The same over the stripes on every set of nodes that users read, with one column on each.
+    pub fn partial_optimum(&self, sizes: &[u64]) -> (f64, f64) {
+        let on = |window: u32| {
+            let mut narrow = self.clone();
+            narrow.window = Some(window);
+            narrow.unions.iter_mut().for_each(|nodes| *nodes &= window);
+            narrow.stripes(1)
+        };
+        let read = self.unions[self.unions.len() - 1];
+        self.best_mix(&Vec::from_iter(within(read).flat_map(on)), sizes, 1)
+    }
+
+    fn best_mix(
+        &self,
+        stripes: &[(u32, Vec<usize>)],
+        sizes: &[u64],
+        per_node: usize,
+    ) -> (f64, f64) {
         let minimum = |fullest_weight: f64, total_weight: f64, most: f64| {
             let mut problem = Problem::new(OptimizationDirection::Minimize);
             let fullest = problem.add_var(fullest_weight, (0.0, most));
@@ -175,14 +205,14 @@ impl Oracle {
             for (user, &size) in sizes.iter().enumerate() {
                 let terms = amounts
                     .iter()
-                    .zip(&stripes)
+                    .zip(stripes)
                     .map(|(&amount, stripe)| (amount, stripe.1[user] as f64 / per_node as f64));
                 problem.add_constraint(terms, ComparisonOp::Ge, size as f64 / 1e6);
             }
             for node in 0..self.node_count {
                 let terms = amounts
                     .iter()
-                    .zip(&stripes)
+                    .zip(stripes)
                     .map(|(&amount, stripe)| (amount, f64::from(stripe.0 >> node & 1)));
                 problem.add_constraint(terms.chain([(fullest, -1.0)]), ComparisonOp::Le, 0.0);
             }

@@ -11,7 +11,7 @@ use crate::common::*;
 use crate::oracle::Oracle;
 
 /// Plans, and verifies what every plan promises.
-fn valid_plan(planner: &Planner, sizes: &[u64]) -> Plan {
+pub fn valid_plan(planner: &Planner, sizes: &[u64]) -> Plan {
     let plan = planner.plan(sizes).unwrap();
     let mut room = vec![0; sizes.len()];
     let mut node_bytes = vec![0; planner.access().nodes().len()];
@@ -33,8 +33,10 @@ fn valid_plan(planner: &Planner, sizes: &[u64]) -> Plan {
         "{room:?} for {sizes:?}"
     );
     assert_eq!(plan.node_bytes(), node_bytes);
+    assert!(plan.best_bound_bytes() >= plan.bound_bytes() * (1.0 - 1e-12));
     assert!(
-        (plan.bound_bytes()..=plan.separate_bytes()).contains(&(plan.fullest_node_bytes() as f64))
+        (plan.best_bound_bytes() * (1.0 - 1e-12)..=plan.separate_bytes())
+            .contains(&(plan.fullest_node_bytes() as f64))
     );
     plan
 }
@@ -44,13 +46,15 @@ fn gap(plan: &Plan) -> f64 {
 }
 
 #[derive(Deserialize)]
-struct Case {
-    name: String,
+pub struct Case {
+    pub name: String,
     access: BTreeMap<String, Vec<String>>,
     policy: CasePolicy,
     sizes: BTreeMap<String, u64>,
-    bound_bytes: f64,
-    best_known_bytes: f64,
+    #[serde(alias = "fault_bound_bytes")]
+    pub bound_bytes: f64,
+    pub best_known_bytes: f64,
+    pub best_known_total_bytes: Option<f64>,
 }
 
 #[derive(Deserialize)]
@@ -62,16 +66,15 @@ struct CasePolicy {
     lost_nodes: usize,
 }
 
-#[test]
-fn reference_cases_are_matched() {
-    for case in serde_json::from_str::<Vec<Case>>(include_str!("capacity-cases.json")).unwrap() {
+impl Case {
+    pub fn plan(&self) -> Plan {
         let number = |node: &String| node[1..].parse().unwrap();
-        let sets: Vec<Vec<usize>> = case
+        let sets: Vec<Vec<usize>> = self
             .access
             .values()
             .map(|set| set.iter().map(number).collect())
             .collect();
-        let given = case.policy;
+        let given = &self.policy;
         let privacy = if given.privacy == "perfect" {
             Privacy::Perfect
         } else {
@@ -82,10 +85,17 @@ fn reference_cases_are_matched() {
             [given.colluding_users, given.colluding_nodes],
             [given.down_nodes, given.lost_nodes],
         );
-        let plan = valid_plan(
+        valid_plan(
             &Planner::new(access(&sets), policy).unwrap(),
-            &Vec::from_iter(case.sizes.into_values()),
-        );
+            &Vec::from_iter(self.sizes.values().copied()),
+        )
+    }
+}
+
+#[test]
+fn reference_cases_are_matched() {
+    for case in serde_json::from_str::<Vec<Case>>(include_str!("capacity-cases.json")).unwrap() {
+        let plan = case.plan();
         let (name, fullest) = (case.name, plan.fullest_node_bytes() as f64);
         assert!(
             (plan.bound_bytes() - case.bound_bytes).abs() < 0.1,
@@ -137,8 +147,7 @@ fn memory_sharing_reaches_a_fractional_tuple() {
 /// `DMUSS_ORACLE_CASES` asks for a longer run.
 #[test]
 fn small_plans_match_brute_force() {
-    let case_count = std::env::var("DMUSS_ORACLE_CASES").map_or(60, |count| count.parse().unwrap());
-    for seed in 0..case_count {
+    for seed in 0..case_count(60) {
         let rng = &mut rng(seed);
         let policy = random_policy(rng);
         let planner = random_planner(rng, policy);

@@ -2,7 +2,7 @@
 //!
 //! Sets of users and of nodes are bits.
 
-use dmuss_scheme::{Access, Policy, Privacy};
+use dmuss_scheme::{Access, Observer, Policy, Privacy};
 
 use crate::common::subsets;
 
@@ -55,6 +55,40 @@ impl Threats {
         let others = ((1 << self.node_count) - 1) & !known;
         (self.down.iter()).any(|down| self.sets[user] & others & !down == 0)
             || self.lost.iter().any(|lost| others & !lost == 0)
+    }
+
+    /// The users and nodes of one that the library names.
+    pub fn observer(&self, access: &Access, observer: Option<&Observer>) -> (u32, u32) {
+        match observer {
+            None => (0, 0),
+            Some(Observer::Users(users)) => (bits(users), union(&self.sets, bits(users))),
+            Some(Observer::Nodes(nodes)) => (0, bits(nodes)),
+            Some(Observer::Sites(sites)) => (
+                0,
+                sites
+                    .iter()
+                    .fold(0, |all, &site| all | bits(&access.sites()[site].1)),
+            ),
+            Some(other) => panic!("{other:?}"),
+        }
+    }
+
+    /// The largest ratio of confined bytes to nodes, over all observers and all sets of nodes.
+    pub fn fault_bound(&self, sizes: &[u64]) -> f64 {
+        let mut bound = 0.0f64;
+        for &(members, seen) in &self.observers {
+            for nodes in (1..1u32 << self.node_count).filter(|nodes| nodes & seen == 0) {
+                let confined = (0..sizes.len())
+                    .filter(|&user| members >> user & 1 == 0 && self.confines(user, seen | nodes))
+                    .map(|user| sizes[user]);
+                let bytes = match self.privacy == Privacy::Perfect || seen == 0 {
+                    true => confined.sum(),
+                    false => confined.max().unwrap_or(0),
+                };
+                bound = bound.max(bytes as f64 / f64::from(nodes.count_ones()));
+            }
+        }
+        bound
     }
 
     /// Whether some user's message must follow from what one observer sees.

@@ -113,7 +113,9 @@ pub enum Command {
     Plan(PlanArgs),
 
     /// Print a topology file with good access sets
-    #[command(after_help = "Example:\n  dmuss design --nodes 8 --users 4 > topology.toml")]
+    #[command(
+        after_help = "Examples:\n  dmuss design --nodes 8 --users 4 > topology.toml\n  dmuss design --sites 3 --nodes 6 --users web,api,db > topology.toml\n  dmuss design --extend topology.toml --users jobs > larger.toml"
+    )]
     Design(DesignArgs),
 
     /// Write out the secrets that copies of nodes' folders hold, with no master or network

@@ -26,12 +26,21 @@ pub struct PlanArgs {
 
 #[derive(Args)]
 pub struct DesignArgs {
-    /// How many storage nodes
-    #[arg(long, value_name = "N")]
-    pub nodes: usize,
-    /// How many users
-    #[arg(long, value_name = "K")]
-    pub users: usize,
+    /// How many storage nodes, in all sites together
+    #[arg(long, value_name = "N", required_unless_present = "extend")]
+    pub nodes: Option<usize>,
+    /// How many users, or their names, such as web,api,db
+    #[arg(long, value_name = "K", required = true, num_args = 1.., value_delimiter = ',')]
+    pub users: Vec<String>,
+    /// Deal the nodes out among this many sites, each of which fails and is broken into as a whole
+    #[arg(long, value_name = "S", value_parser = clap::value_parser!(u16).range(1..))]
+    pub sites: Option<u16>,
+    /// Print this topology with the users added; no present access set changes
+    #[arg(long, value_name = "TOPOLOGY", conflicts_with_all = [
+        "nodes", "sites", "privacy", "colluding_users", "colluding_nodes", "down_nodes", "lost_nodes",
+        "colluding_sites", "down_sites",
+    ])]
+    pub extend: Option<PathBuf>,
     /// The kind of privacy
     #[arg(long, value_enum, default_value = "perfect", ignore_case = true)]
     pub privacy: Privacy,
@@ -47,6 +56,12 @@ pub struct DesignArgs {
     /// This many destroyed nodes can be rebuilt [default: as --down-nodes]
     #[arg(long, value_name = "N")]
     pub lost_nodes: Option<usize>,
+    /// Any this many sites learn nothing [default: 1]
+    #[arg(long, value_name = "N", requires = "sites")]
+    pub colluding_sites: Option<usize>,
+    /// A user reads while this many sites are down [default: 1]
+    #[arg(long, value_name = "N", requires = "sites")]
+    pub down_sites: Option<usize>,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
