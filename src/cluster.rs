@@ -135,8 +135,10 @@ impl Cluster {
     pub async fn apply(&mut self, topology: &str, options: ApplyOptions) -> Result<Outcome> {
         let (admin, target) = (self.admin()?, self.ports.localize(topology)?);
         if !options.dry_run {
-            let current = admin.status().await?.topology;
-            for folder in provision::extend(&current, &target, self.admin_folder(), self.folder())?
+            let (status, own) = (admin.status().await?, self.admin_folder());
+            let under_way = status.target.as_deref();
+            for folder in
+                provision::extend_during(&status.topology, under_way, &target, &own, self.folder())?
             {
                 let config = Config::read(&folder)?;
                 if config.listen.is_some() {

@@ -5,10 +5,11 @@ use crate::{Client, Outcome};
 use dmuss_input::limits::MAX_LISTED_IDENTITIES;
 use dmuss_proto::certificate::Certificate;
 use dmuss_proto::v1::{self, CertificateId};
-use dmuss_proto::{Error, Result, peer_text};
+use dmuss_proto::{Error, Result, peer_text, timing};
 use serde::Serialize;
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 use tonic::Code;
 
 /// What [`Client::revoke_identity`] is told beside the name.
@@ -98,11 +99,13 @@ impl Client {
     /// Has every daemon refuse all certificates issued until now to `identity`, which is `master` or
     /// `ROLE/NAME`. Those that this client and the active master are using stay valid, with a note.
     pub async fn revoke_identity(&self, identity: &str, options: RevokeOptions) -> Result<Outcome> {
+        let asked_at = timing::now();
         let id = |file: &Option<PathBuf>| file.as_deref().map(CertificateId::read).transpose();
         let request = v1::RevokeIdentityRequest {
             identity: identity.trim().into(),
             certificate: id(&options.certificate)?,
             spared: id(&options.spare)?,
+            now: Some(asked_at.as_secs() as i64),
         };
         let revoke = |mut attempt: Attempt| {
             let request = attempt.request(request.clone());
@@ -115,7 +118,12 @@ impl Client {
         };
         const TOO_OLD: &str = "this master is too old to revoke every certificate of an identity";
         match (self.masters.call(revoke).await?, request.certificate) {
-            (Some(outcome), _) => Ok(outcome),
+            (Some(outcome), _) => {
+                // Certificates are dated in whole seconds, and the next one must be of a later second.
+                let next = Duration::from_secs(asked_at.as_secs() + 1);
+                tokio::time::sleep(next.saturating_sub(timing::now().max(asked_at))).await;
+                Ok(outcome)
+            }
             (None, Some(id)) => {
                 let mut outcome = self.revoke_id(id).await?;
                 outcome.notes.push(format!(

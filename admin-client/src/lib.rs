@@ -87,13 +87,18 @@ impl Client {
         self
     }
 
-    /// A warning, if this identity's certificate expires soon.
-    pub fn expiry_warning(&self) -> Option<String> {
-        self.masters
+    /// What is amiss with this identity's folder, such as a certificate that expires soon.
+    pub fn warnings(&self) -> Vec<String> {
+        let expiry = self
+            .masters
             .identity
             .credentials()
             .certificate
-            .expiry_warning()
+            .expiry_warning();
+        expiry
+            .into_iter()
+            .chain(self.masters.revoked.warning())
+            .collect()
     }
 
     /// Stores a new version of a secret.

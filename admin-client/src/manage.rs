@@ -57,7 +57,7 @@ impl Client {
                 .into_inner())
         };
         let mut status = Status::from(self.masters.call(ask).await?);
-        status.warnings.extend(self.expiry_warning());
+        status.warnings.extend(self.warnings());
         Ok(status)
     }
 

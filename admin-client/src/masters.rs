@@ -11,7 +11,7 @@ use tokio::time::{Instant, sleep};
 
 pub struct Masters {
     pub identity: Arc<Identity>,
-    revoked: Revoked,
+    pub revoked: Revoked,
     links: Vec<Link>,
     /// The one that answered last.
     current: AtomicUsize,

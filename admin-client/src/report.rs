@@ -71,6 +71,8 @@ pub struct Status {
     pub warnings: Vec<String>,
     /// The topology file in force.
     pub topology: String,
+    /// The topology file that is being applied.
+    pub target: Option<String>,
     /// The master's background jobs.
     pub jobs: Vec<JobStatus>,
     /// Empty unless nodes disagree about what was committed, or a history was set aside. The
@@ -249,6 +251,7 @@ impl From<v1::StatusResponse> for Status {
             lost: status.lost,
             warnings: printable(&status.warnings),
             topology: status.topology,
+            target: Some(status.target).filter(|target| !target.is_empty()),
             signing_keys: printable(&status.signing_keys),
             histories: status.histories.into_iter().map(Into::into).collect(),
             jobs: status.jobs.into_iter().map(Into::into).collect(),

@@ -8,7 +8,8 @@ use crate::quota::Quota;
 use bytes::Bytes;
 use dmuss_input::limits;
 use dmuss_proto::certificate::{Certificate, Principal, Role};
-use dmuss_proto::{Result, channel::REQUEST_ID, identity::Identity, lock, peer_text, revocation};
+use dmuss_proto::revocation::{self, Refusal};
+use dmuss_proto::{Result, channel::REQUEST_ID, identity::Identity, lock, peer_text};
 use http_body::Frame;
 use http_body_util::{BodyExt, Limited};
 use std::pin::Pin;
@@ -159,7 +160,7 @@ pub(crate) async fn handle<G: Gate>(
         server
             .identity
             .check_peer(&call.peer)
-            .map_err(unauthenticated)?;
+            .map_err(|cause| refused(&server.identity, &call.peer, cause))?;
         permit = Arc::new(quota.turn().await);
         match (&*permit, method) {
             (None, _) => Err(Status::resource_exhausted(format!(
@@ -174,7 +175,7 @@ pub(crate) async fn handle<G: Gate>(
     let response = tokio::select! {
         biased;
         response = answer => response,
-        refusal = server.identity.revocation_of(&call.peer) => Err(unauthenticated(refusal)),
+        refusal = server.identity.revocation_of(&call.peer) => Err(refused(&server.identity, &call.peer, refusal)),
     };
     let mut response = response.unwrap_or_else(Status::into_http);
     if matches!(call.caller().role, Role::Admin | Role::Writer) {
@@ -193,8 +194,12 @@ pub(crate) async fn handle<G: Gate>(
     }))
 }
 
-fn unauthenticated(refusal: dmuss_proto::Error) -> Status {
-    Status::unauthenticated(refusal.to_string())
+/// A name that the topology lacks has no rights, whatever its certificate.
+fn refused(identity: &Identity, peer: &Certificate, cause: dmuss_proto::Error) -> Status {
+    match identity.revocations().refusal(peer) {
+        Some(Refusal::Removed | Refusal::Unlisted) => Status::permission_denied(cause.to_string()),
+        _ => Status::unauthenticated(cause.to_string()),
+    }
 }
 
 async fn serve<G: Gate>(
@@ -207,7 +212,7 @@ async fn serve<G: Gate>(
         server
             .identity
             .check_peer(&call.peer)
-            .map_err(unauthenticated)?;
+            .map_err(|cause| refused(&server.identity, &call.peer, cause))?;
         server.gate.admit(call.caller(), method.name)
     };
     admit()?;

@@ -48,6 +48,7 @@ fn describe(
     }));
     StatusResponse {
         signing_keys,
+        target: state.roster.target.clone(),
         cluster: state.roster.cluster.clone(),
         topology: state.roster.topology.clone(),
         bound_bytes: summary::bound_bytes(&state, &users),

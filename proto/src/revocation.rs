@@ -13,7 +13,7 @@ pub const LIST_FORMAT: u32 = 1;
 
 #[derive(Default)]
 pub struct Revocations {
-    by_serial: HashMap<Bytes, Vec<CertificateId>>,
+    by_serial: HashMap<Bytes, Vec<Revocation>>,
     by_identity: HashMap<String, Vec<Revocation>>,
     admins: HashSet<String>,
     for_clients: RevocationList,
@@ -33,22 +33,18 @@ pub enum Refusal {
 impl Revocations {
     pub fn new(all: impl IntoIterator<Item = Revocation>) -> Self {
         let mut revocations = Self::default();
-        for one in all {
+        for one in all.into_iter().filter(|one| !one.dormant) {
             if one.certificate.is_some() || one.identity == "master" {
                 revocations.for_clients.revocations.push(one.clone());
             }
-            match one.certificate {
-                Some(id) => revocations
-                    .by_serial
-                    .entry(id.serial.clone())
-                    .or_default()
-                    .push(id),
+            match &one.certificate {
+                Some(id) => revocations.by_serial.entry(id.serial.clone()).or_default(),
                 None => revocations
                     .by_identity
                     .entry(one.identity.clone())
-                    .or_default()
-                    .push(one),
+                    .or_default(),
             }
+            .push(one);
         }
         let list = &mut revocations.for_clients;
         list.format = LIST_FORMAT;
@@ -58,31 +54,33 @@ impl Revocations {
         revocations
     }
 
-    /// Those in force under a roster. A removed user or node is refused by its name until that is
-    /// listed again, and meanwhile it can still be told of its removal.
     pub fn of(roster: &v1::Roster) -> Self {
-        let users: HashSet<_> = roster.users.iter().map(|grant| &*grant.user).collect();
-        let nodes: HashSet<_> = roster.nodes.iter().map(|node| &*node.name).collect();
-        let is_in_force = |one: &Revocation| match one.identity.split_once('/') {
-            Some(("user", name)) if one.removed => users.contains(name),
-            Some(("node", name)) if one.removed => nodes.contains(name),
-            _ => true,
-        };
         Self {
             admins: roster.admins.iter().cloned().collect(),
-            ..Self::new(listed(roster).into_iter().filter(is_in_force))
+            ..Self::new(listed(roster))
         }
     }
 
     pub fn refusal(&self, certificate: &Certificate) -> Option<Refusal> {
-        let is_revoked = |id: &CertificateId| {
-            let mut same_serial = self.by_serial.get(&id.serial).into_iter().flatten();
-            same_serial.any(|revoked| revoked.covers(id))
-        };
-        match certificate.chain.iter().position(is_revoked) {
-            Some(0) => return Some(Refusal::Revoked),
-            Some(_) => return Some(Refusal::IssuerRevoked),
-            None => {}
+        for (height, id) in certificate.chain.iter().enumerate() {
+            let covers = |one: &Revocation| {
+                (height == 0 || !one.spares_issuers)
+                    && one
+                        .certificate
+                        .as_ref()
+                        .is_some_and(|revoked| revoked.covers(id))
+            };
+            if self
+                .by_serial
+                .get(&id.serial)
+                .is_some_and(|all| all.iter().any(covers))
+            {
+                return Some(if height == 0 {
+                    Refusal::Revoked
+                } else {
+                    Refusal::IssuerRevoked
+                });
+            }
         }
         let who = &certificate.principal;
         if who.role == Role::Admin && !self.admins.is_empty() && !self.admins.contains(&who.name) {
@@ -121,6 +119,7 @@ pub fn listed(roster: &v1::Roster) -> Vec<Revocation> {
             issuer: Bytes::new(),
             serial: serial.clone(),
         }),
+        spares_issuers: true,
         ..Revocation::default()
     });
     bare.chain(roster.revocations.iter().cloned()).collect()
@@ -201,6 +200,7 @@ mod tests {
             (&[id(2, 8)], None),
             (&[id(2, 7)], Some(Refusal::Revoked)),
             (&[id(2, 9), id(1, 8)], Some(Refusal::IssuerRevoked)),
+            (&[id(2, 9), id(3, 7)], None),
         ] {
             let refusal = Revocations::of(&roster).refusal(&certificate("user/bob", 0, chain));
             assert_eq!(refusal, expected, "{chain:?}");

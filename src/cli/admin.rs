@@ -3,7 +3,9 @@
 use super::args::{AdminCommand, ApplyArgs};
 use super::output::{Bar, counted, emit, say};
 use super::{exit_code, prompt::prompt, status};
-use dmuss::admin::{ApplyOptions, Batch, Client, Outcome, Receipt, RepairOptions, provision};
+use dmuss::admin::{
+    ApplyOptions, Batch, Client, Outcome, Receipt, RepairOptions, Status, provision,
+};
 use dmuss_input::{SecretName, environment, format_size, split_user, tree::SourceFile};
 use dmuss_proto::{Error, ErrorKind, Result};
 use std::io::{self, IsTerminal};
@@ -86,8 +88,9 @@ pub async fn run(identity: &Path, command: AdminCommand) -> Result<ExitCode> {
         AdminCommand::RotateKey => session.rotate_key().await?,
     }
     admin
-        .expiry_warning()
-        .inspect(|warning| say!("warning: {warning}"));
+        .warnings()
+        .iter()
+        .for_each(|warning| say!("warning: {warning}"));
     Ok(ExitCode::SUCCESS)
 }
 
@@ -266,7 +269,11 @@ impl Session<'_> {
             .dir
             .clone()
             .unwrap_or_else(|| super::cluster_folder(self.identity));
-        let current = self.admin.status().await?.topology;
+        let Status {
+            topology: current,
+            target: under_way,
+            ..
+        } = self.admin.status().await?;
         if !args.no_issue {
             let certificate = |file: &Path| std::fs::read(file).ok();
             let before = Vec::from_iter(
@@ -274,7 +281,13 @@ impl Session<'_> {
                     .iter()
                     .filter_map(|file| certificate(file)),
             );
-            for folder in provision::extend(&current, &target, self.identity, &dir)? {
+            for folder in provision::extend_during(
+                &current,
+                under_way.as_deref(),
+                &target,
+                self.identity,
+                &dir,
+            )? {
                 if certificate(&folder.join("cert.pem")).is_some_and(|now| before.contains(&now)) {
                     say!(
                         "kept the certificate in {}; if that name was removed since it was issued, it needs a new one",

@@ -315,6 +315,8 @@ async fn the_earlier_topology_turns_a_change_round_and_adds_its_users_anew() {
     cluster.apply(&topology(&old), destroying()).await.unwrap();
     assert_settled(&cluster, &old).await;
     assert!(shares(&cluster, "e1").is_empty());
+    put(&cluster, "dave", "name", "anew").await;
+    assert_eq!(get(&cluster, "dave", "name").await.unwrap(), b"anew");
 }
 
 #[tokio::test]

@@ -383,7 +383,7 @@ async fn a_call_that_is_held_back_does_not_outlive_its_callers_rights() {
         read.send(v1::ReadRequest {
             ranges: vec![range],
         })
-        .unwrap();
+        .ok();
         upload
             .send(v1::UploadRequest {
                 data: "forged".into(),

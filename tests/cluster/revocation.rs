@@ -222,6 +222,14 @@ async fn admins_and_writers_refuse_a_revoked_master() {
         .says("the master's certificate in use");
     run(dir, "-i writers/ci put alice/key").await.exits(0);
 
+    assert_eq!(cluster.admin().unwrap().warnings(), [""; 0]);
+    // Not even root can write a file where there is a folder.
+    fs::remove_file(steal(&cluster, "writers/ci", "stuck").join("revoked")).unwrap();
+    let stuck = admin::Client::open(dir.join("stuck")).unwrap();
+    fs::create_dir(dir.join("stuck/revoked")).unwrap();
+    stuck.put("alice", "key", "v").await.unwrap();
+    assert!(stuck.warnings()[0].contains("will not remember"));
+
     let thief = second_master(&stolen).await;
     let refusals = ["admin", "writers/ci"].map(async |identity| {
         set_masters(&dir.join(identity), &[thief.address().to_string()]);

@@ -139,7 +139,7 @@ async fn a_node_that_missed_the_rotation_catches_up_and_a_master_that_did_stays_
         answer
             .unwrap_err()
             .message()
-            .contains("copy that file from the master")
+            .contains("copy signing.pem from the master")
     })
     .await;
     put(&cluster, "alice", "key", "w").await;
@@ -157,6 +157,11 @@ async fn a_node_that_missed_the_rotation_catches_up_and_a_master_that_did_stays_
         [b"w", b"v"]
     );
 
+    run(dir, "cert renew master").await.exits(0);
+    run(dir, "-i admin cert revoke --name master")
+        .await
+        .exits(0);
+
     // A backup from before it cannot come back, and is not overwritten either.
     for node in ["n1", "n2", "n3"] {
         cluster.stop_node(node).await;
@@ -169,9 +174,15 @@ async fn a_node_that_missed_the_rotation_catches_up_and_a_master_that_did_stays_
         );
         cluster.start_node(node).await.unwrap();
     }
+    cluster.start_master().await.unwrap();
     run(dir, "-i admin status")
         .await
         .says("from before the signing key was replaced");
+    let refusal = channel(&cluster, "standby", "nodes/n1")
+        .check_health()
+        .await
+        .unwrap_err();
+    assert!(refusal.message().contains("revoked"), "{refusal}");
     run(
         dir,
         &format!("recover again nodes/n1 nodes/n2 nodes/n3 --master-key {first}"),
@@ -207,4 +218,43 @@ async fn a_rotation_that_cannot_end_is_refused_and_one_that_was_cut_short_is_end
     admin.rotate_key().await.unwrap();
     assert_eq!(keys().await, [second.key_hex()]);
     assert_eq!(get(&cluster, "alice", "key").await.unwrap(), b"v");
+}
+
+#[tokio::test]
+async fn a_user_whose_first_nodes_are_gone_reads_on_with_the_new_key() {
+    let mut cluster = start(&SMALL.replace("bob =", "#")).await;
+    put(&cluster, "alice", "key", "v").await;
+    let moved = "cluster = 'small'\n[nodes]\nm1 = ''\nm2 = ''\nm3 = ''\n[users]\nalice = ['m1', 'm2', 'm3']";
+    cluster.apply(moved, Default::default()).await.unwrap();
+    get(&cluster, "alice", "key").await.unwrap();
+    for node in ["n1", "n2", "n3"] {
+        cluster.stop_node(node).await;
+    }
+    run(cluster.folder(), "-i admin rotate-key").await.exits(0);
+    assert_eq!(get(&cluster, "alice", "key").await.unwrap(), b"v");
+}
+
+#[tokio::test]
+async fn one_node_that_was_told_of_a_false_successor_does_not_stop_the_master() {
+    let mut cluster = start(SMALL).await;
+    let thief = Signer::read("small", &cluster.folder().join("master"))
+        .unwrap()
+        .replaced()
+        .unwrap();
+    let claim = dmuss_proto::format::claim::Claim::sign(&thief, u64::MAX / 2);
+    let request = v1::InventoryRequest {
+        epoch: claim.epoch,
+        claim: Some(claim.signed),
+        ..Default::default()
+    };
+    channel(&cluster, "master", "nodes/n1")
+        .node()
+        .inventory(request)
+        .await
+        .unwrap();
+    cluster.start_master().await.unwrap();
+    put(&cluster, "alice", "key", "v").await;
+    cluster.admin().unwrap().rotate_key().await.unwrap();
+    wipe(&mut cluster, "n1").await;
+    cluster.wait_healthy().await.unwrap();
 }

@@ -106,6 +106,23 @@ async fn killing_the_active_master_loses_no_write() {
 
 #[tokio::test]
 #[ignore = "needs PostgreSQL: run through .ci/with-postgres"]
+async fn a_rotation_loses_no_write_and_a_standby_follows_once_it_has_the_key() {
+    let (mut cluster, _database) = start(&["master", "standby"]).await;
+    let writers = Writers::start(&cluster);
+    writers.make_progress().await;
+    cluster.admin().rotate_key().await.unwrap();
+    writers.verify(&cluster, "rotate-key").await;
+    until_serving(&cluster, "standby", false).await;
+
+    let key = |master: &str| cluster.path(master).join("signing.pem");
+    std::fs::copy(key("master"), key("standby")).unwrap();
+    cluster.kill("master");
+    cluster.admin().put("alice", "after", "v").await.unwrap();
+    assert_eq!(*cluster.user("alice").get("after").await.unwrap(), *b"v");
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL: run through .ci/with-postgres"]
 async fn a_frozen_master_is_replaced_and_wakes_as_a_standby() {
     let (cluster, _database) = start(&["master", "standby"]).await;
     let writers = Writers::start(&cluster);

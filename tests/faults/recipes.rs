@@ -188,7 +188,11 @@ async fn backing_up_and_going_back() {
 }
 
 /// Each failure of the page that has no commands to run, and the test that does what it says.
-const WITHOUT_COMMANDS: [(&str, &str); 14] = [
+const WITHOUT_COMMANDS: [(&str, &str); 15] = [
+    (
+        "A volume was not mounted",
+        "volumes_that_went_missing_one_after_another_come_back_one_after_another",
+    ),
     (
         "A node is down, hung or cut off",
         "writes_go_on_with_a_node_stopped_or_hung_and_heal_when_it_returns",

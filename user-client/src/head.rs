@@ -4,8 +4,8 @@ use crate::view::View;
 use bytes::Bytes;
 use dmuss_fetch::{Link, Nodes, Reader};
 use dmuss_proto::format::records::{Commit, Roster};
-use dmuss_proto::v1::{HeadRequest, HeadResponse, Signed};
-use dmuss_proto::{Error, Result, format::signing::Kind, lock, revocation::Revocations};
+use dmuss_proto::v1::{self, HeadRequest, HeadResponse, Signed};
+use dmuss_proto::{Error, Result, format::signing::Kind, lock, peer_text, revocation::Revocations};
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use prost::Message;
 use std::sync::{Arc, Mutex};
@@ -48,12 +48,35 @@ impl Heads {
         let saved = std::fs::read(heads.roster_path())
             .ok()
             .and_then(|bytes| Signed::decode(&bytes[..]).ok());
-        if let Some(roster) =
-            saved.and_then(|signed| Roster::verify(&identity.verifier, &signed).ok())
+        match saved
+            .as_ref()
+            .map(|signed| Roster::verify(&identity.verifier, signed))
         {
-            heads.adopt(roster);
+            Some(Ok(roster)) => _ = heads.adopt(roster),
+            // A new `master_key` disowns it, but the nodes in `config.toml` may be long gone.
+            Some(Err(_)) => heads.also_try(
+                &saved
+                    .and_then(|signed| v1::Roster::decode(signed.body).ok())
+                    .unwrap_or_default(),
+            ),
+            None => {}
         }
         heads
+    }
+
+    /// Takes an unverified roster as a hint of where to ask. Nodes prove who they are, and all that
+    /// they say is verified.
+    fn also_try(&self, roster: &v1::Roster) {
+        let own = roster.users.iter().find(|grant| grant.user == self.user());
+        let hinted = roster.nodes.iter().filter(|node| {
+            own.is_some_and(|grant| grant.nodes.contains(&node.name))
+                && dmuss_input::check_identifier("node", &node.name).is_ok()
+                && peer_text::line(&node.address) == node.address
+        });
+        let configured = self.nodes.identity.config.nodes.iter();
+        let configured = configured.map(|(name, address)| (name.as_str(), address.trim()));
+        self.nodes
+            .set(configured.chain(hinted.map(|node| (node.name.as_str(), node.address.as_str()))));
     }
 
     fn user(&self) -> &str {

@@ -12,9 +12,9 @@ use dmuss_proto::config::Config;
 use dmuss_proto::folder::{create_private_dir, write_private};
 use dmuss_proto::format::signing::{KEY_FILE, Signer, Verifier};
 use dmuss_proto::{Error, Result};
-use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
+use std::{collections::HashSet, net::SocketAddr};
 
 /// How long new certificates last unless another time is given.
 pub const CERTIFICATE_LIFETIME: Duration = dmuss_input::limits::CERTIFICATE_LIFETIME;
@@ -175,16 +175,36 @@ pub fn extend(
     admin: impl AsRef<Path>,
     dir: impl AsRef<Path>,
 ) -> Result<Vec<PathBuf>> {
-    let (admin, dir) = (admin.as_ref(), dir.as_ref());
+    extend_during(current, None, target, admin.as_ref(), dir.as_ref())
+}
+
+/// As [`extend`], while a change to another topology may be `under_way`. Those that it has removed
+/// are revoked already.
+#[doc(hidden)]
+pub fn extend_during(
+    current: &str,
+    under_way: Option<&str>,
+    target: &str,
+    admin: &Path,
+    dir: &Path,
+) -> Result<Vec<PathBuf>> {
     let Config {
         master_key,
         cluster,
         ..
     } = Config::read(admin)?;
-    let known = members(
-        &Topology::parse(current, "the topology in force")?,
-        &master_key,
-    );
+    let of = |text| {
+        Ok::<_, Error>(members(
+            &Topology::parse(text, "the topology in force")?,
+            &master_key,
+        ))
+    };
+    let mut known = of(current)?;
+    if let Some(staying) = under_way.map(of).transpose()? {
+        let staying: HashSet<_> = staying.into_iter().map(|member| member.path).collect();
+        known
+            .retain(|member| member.principal.role == Role::Node || staying.contains(&member.path));
+    }
     let (mut issued, mut target) = (Vec::new(), checked(target)?);
     if target.cluster.eq_ignore_ascii_case(cluster.trim()) {
         target.cluster = cluster.trim().into();

@@ -2,7 +2,8 @@
 
 use crate::model::{fault::Fault, history::History};
 use dmuss_fetch::{Link, Nodes};
-use dmuss_proto::{format::claim::Claim, v1::HeadRequest};
+use dmuss_proto::format::{claim::Claim, signing::Kind};
+use dmuss_proto::v1::{HeadRequest, Signed};
 use std::time::Duration;
 use tonic::{Code, Request, Response, Status};
 
@@ -70,14 +71,29 @@ impl Head {
 
 pub async fn head(nodes: &Nodes, link: &Link, patience: Duration) -> Result<Head, Fault> {
     let reply = within(patience, link.channel.node().head(HeadRequest::default())).await?;
-    let (verifier, roster) = (&nodes.identity.verifier, reply.roster.unwrap_or_default());
+    let (ours, roster) = (&nodes.identity.verifier, reply.roster.unwrap_or_default());
+    // One node's word must not make this master give up its key.
+    let verifier = &ours.apart();
+    reply
+        .claim
+        .iter()
+        .chain([&roster])
+        .try_for_each(|record| verifier.learn_from(record))?;
+    if verifier.accepted_keys() != ours.accepted_keys() {
+        return Err(Fault::unwell(
+            "knows a later signing key than this master; copy signing.pem from the master that ran `dmuss rotate-key`",
+        ));
+    }
+    // What a retired key has signed counts for nothing, and its node must still be reached.
+    let counts =
+        |kind, signed: &Signed| !verifier.is_retired(kind, &signed.body, &signed.signature);
+    let commit = reply.commit.filter(|commit| counts(Kind::Commit, commit));
+    let claim = reply.claim.filter(|claim| counts(Kind::Claim, claim));
     Ok(Head {
-        history: reply
-            .commit
+        history: commit
             .map(|commit| History::verify(verifier, &commit, &roster))
             .transpose()?,
-        claim: reply
-            .claim
+        claim: claim
             .map(|claim| Claim::verify(verifier, &claim))
             .transpose()?,
         master_silence: reply.master_silence.map(Duration::from_millis),

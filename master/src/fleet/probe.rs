@@ -123,10 +123,10 @@ impl Prober {
         if !is_ours {
             if let Err(held) = self.admit(name, &state, heard) {
                 // It goes on serving its users, and so must know who is revoked.
-                if history.is_some_and(|theirs| {
-                    revocation::lacks(&theirs.roster, &state.roster)
-                        || theirs.roster.admins != state.roster.admins
-                }) {
+                let none = Default::default();
+                let theirs = history.as_ref().map_or(&none, |theirs| &**theirs.roster);
+                if revocation::lacks(theirs, &state.roster) || theirs.admins != state.roster.admins
+                {
                     let request = InventoryRequest {
                         revocations: Some(state.roster.signed.clone()),
                         scrub: false,

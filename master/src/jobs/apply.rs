@@ -10,7 +10,7 @@ use crate::model::{revoking, state::State};
 use dmuss_daemon::Call;
 use dmuss_fetch::Nodes;
 use dmuss_input::{Topology, limits::APPLY_WAIT_TIME};
-use dmuss_proto::revocation::{self, Revocations};
+use dmuss_proto::revocation::Revocations;
 use dmuss_proto::v1::{ApplyRequest, InventoryRequest, Outcome, Phase};
 use dmuss_proto::{Error, Result, blocking, identity::check_revocations};
 use std::sync::Arc;
@@ -219,10 +219,10 @@ impl Applier {
         let nodes = Nodes::new(fleet.nodes.identity.clone(), term.timing);
         let addresses = route.target().nodes.iter();
         nodes.set(addresses.map(|(name, address)| (name.as_str(), address.as_str())));
-        let (needs, revoked) = (
-            route.needs(state),
-            &Revocations::new(revocation::listed(&state.roster)),
-        );
+        let (needs, members) = (route.needs(state), revoking::members(&state.rules));
+        let revoked = &Revocations::new(revoking::of_returning(&state.roster, |who| {
+            !members.contains(who)
+        }));
         let enough = |failures: &Failures| needs.are_met_despite(failures);
         let deadline = Instant::now() + APPLY_WAIT_TIME.min(term.timing.stall);
         loop {

@@ -81,7 +81,12 @@ pub async fn commit(
         return Err(superseded());
     }
     if let Some(next) = &step.rules {
-        step.revoke = revoking::departures(rules, next, ledger.term.now().as_secs() as i64);
+        step.revoke = revoking::by_change(
+            &before.roster,
+            rules,
+            next,
+            ledger.term.now().as_secs() as i64,
+        );
     }
     let nodes = before.roster.addresses().map(|(node, _)| node.to_owned());
     let (down, up): (Vec<_>, Vec<_>) =

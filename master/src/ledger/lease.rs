@@ -37,6 +37,11 @@ impl Lease {
         self.0.lock().await.write(edits, space).await
     }
 
+    /// Spares the next master the wait. The caller must step down, and write nothing more.
+    pub async fn release(&self) {
+        self.0.lock().await.release().await;
+    }
+
     async fn keep(self, tasks: Tasks, timing: Timing) {
         loop {
             sleep(timing.lease_renewal()).await;

@@ -254,6 +254,7 @@ impl Turn<'_> {
                 Space::Reserve,
             )
             .await;
+        ledger.lease.release().await;
         ledger.term.step_down(&"the signing key has changed");
         recorded
     }

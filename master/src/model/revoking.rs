@@ -2,8 +2,9 @@
 
 use super::rules::Rules;
 use dmuss_input::Topology;
+use dmuss_input::limits::{CLOCK_SKEW, CLOCK_TOLERANCE};
 use dmuss_proto::certificate::{Certificate, Principal, Role, canonical_serial};
-use dmuss_proto::v1::{CertificateId, Revocation, RevokeIdentityRequest};
+use dmuss_proto::v1::{CertificateId, Revocation, RevokeIdentityRequest, Roster};
 use dmuss_proto::{Error, Result};
 use std::collections::BTreeSet;
 
@@ -78,9 +79,18 @@ impl InUse<'_> {
             ));
         }
         spared.dedup();
+        // A clock that is far behind must not let recent certificates through.
+        let (earliest, latest) = (
+            now - CLOCK_TOLERANCE.as_secs() as i64,
+            now + CLOCK_SKEW.as_secs() as i64,
+        );
+        let callers = request.now.unwrap_or(now);
+        notes.extend((callers < earliest).then(|| {
+            "this host's clock is behind; set it before you issue a new certificate here, or that counts as revoked too".into()
+        }));
         all.push(Revocation {
             identity,
-            until: now,
+            until: callers.clamp(earliest, latest),
             spared,
             ..Revocation::default()
         });
@@ -116,18 +126,42 @@ pub fn is_member(who: &Principal, members: &BTreeSet<String>, rules: &Rules) -> 
     members.contains(&who.to_string()) || who.role == Role::Admin && rules.target.admins.is_empty()
 }
 
-/// Of those that `old` has and `new` lacks, so that their names can be given to others.
-pub fn departures(old: &Rules, new: &Rules, now: i64) -> Vec<Revocation> {
-    let (mut gone, staying) = (members(old), members(new));
+/// What a change from `old` to `new` revokes, so that a name can be given to someone else. `roster`
+/// is that of `old`.
+pub fn by_change(roster: &Roster, old: &Rules, new: &Rules, now: i64) -> Vec<Revocation> {
+    let (before, after) = (members(old), members(new));
+    let is_node = |identity: &str| identity.starts_with("node/");
     // A node that an aborted change was adding has never been a member, and may be tried again.
-    gone.retain(|who| !(staying.contains(who) || old.is_going_back() && who.starts_with("node/")));
-    let revocation = |identity| Revocation {
-        identity,
+    let is_abort = old.is_going_back() || new.is_going_back();
+    let gone = before
+        .difference(&after)
+        .filter(|who| !(is_abort && is_node(who)));
+    let gone = gone.map(|identity| Revocation {
+        identity: identity.clone(),
         until: now,
         removed: true,
+        dormant: is_node(identity),
         ..Revocation::default()
-    };
-    gone.into_iter().map(revocation).collect()
+    });
+    gone.chain(of_returning(roster, |who| {
+        after.contains(who) && !before.contains(who)
+    }))
+    .collect()
+}
+
+/// The dormant revocations of the nodes that are being added again, now in force.
+pub fn of_returning(
+    roster: &Roster,
+    is_added: impl Fn(&str) -> bool,
+) -> impl Iterator<Item = Revocation> {
+    let due = roster
+        .revocations
+        .iter()
+        .filter(move |one| one.dormant && is_added(&one.identity));
+    due.map(|one| Revocation {
+        dormant: false,
+        ..one.clone()
+    })
 }
 
 /// Refuses a change after which the admin who makes it could neither finish nor undo it.
@@ -148,25 +182,73 @@ mod tests {
     use dmuss_proto::v1::Phase;
 
     #[test]
-    fn users_depart_as_a_change_begins_and_nodes_as_it_ends() {
+    fn users_are_revoked_as_they_leave_and_nodes_as_they_return() {
         let (old, new) = (
             sample::topology(APART),
             sample::topology("alice: n1 n2 n3 n9"),
         );
-        let names = |from: &Rules, to: &Rules| {
-            Vec::from_iter(departures(from, to, 0).into_iter().map(|one| one.identity)).join(" ")
+        let rules = |from: &Topology, to: &Topology, phase| {
+            Rules::new(from.clone(), to.clone(), phase).unwrap()
         };
-        let (before, after) = (
-            Rules::settled(old.clone()).unwrap(),
-            Rules::settled(new.clone()).unwrap(),
+        let (before, during, after) = (
+            rules(&old, &old, Phase::Settled),
+            rules(&old, &new, Phase::Preparing),
+            rules(&new, &new, Phase::Settled),
         );
-        let during = Rules::new(old, new, Phase::Preparing).unwrap();
-        assert_eq!(names(&before, &during), "user/bob");
+        let mut roster = Roster::default();
         assert_eq!(
-            names(&during, &after),
-            "node/n4 node/n5 node/n6 node/n7 node/n8"
+            by_change(
+                &roster,
+                &during,
+                &rules(&old, &old, Phase::Widened).after_turns(1),
+                0
+            ),
+            []
         );
-        assert_eq!(names(&during.after_turns(1), &after), "");
+        let mut in_force = |from: &Rules, to: &Rules| {
+            let mut all = by_change(&roster, from, to, 0);
+            roster.revocations.extend(all.clone());
+            all.retain(|one| !one.dormant);
+            Vec::from_iter(all.into_iter().map(|one| one.identity)).join(" ")
+        };
+        assert_eq!(in_force(&before, &during), "user/bob");
+        assert_eq!(in_force(&during, &after), "");
+        let with_n5 = sample::topology("alice: n1 n2 n3 n9 n5");
+        assert_eq!(
+            in_force(&after, &rules(&new, &with_n5, Phase::Preparing)),
+            "node/n5"
+        );
+    }
+
+    #[test]
+    fn an_identity_is_revoked_by_the_callers_clock_unless_that_is_far_off() {
+        let certificate = |identity: &str| Certificate {
+            principal: Principal::parse("test", identity).unwrap(),
+            chain: vec![CertificateId::default()],
+            issued_at: 0,
+            lifetime: Default::default(),
+            root: None,
+        };
+        let in_use = InUse {
+            caller: &certificate("admin/admin"),
+            master: &certificate("master"),
+        };
+        for (callers, until, is_warned) in [
+            (970, 970, false),
+            (4600, 4600, false),
+            (0, 940, true),
+            (i64::MAX, 87_400, false),
+        ] {
+            let request = RevokeIdentityRequest {
+                identity: "user/bob".into(),
+                now: Some(callers),
+                ..Default::default()
+            };
+            let (all, notes) = in_use
+                .revoke_identity(request, &sample::state(APART).rules, 1000)
+                .unwrap();
+            assert_eq!((all[0].until, !notes.is_empty()), (until, is_warned));
+        }
     }
 
     #[test]

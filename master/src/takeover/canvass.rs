@@ -82,8 +82,7 @@ impl<'a> Canvass<'a> {
         self.highest_epoch = self.highest_epoch.max(epoch);
     }
 
-    /// Fails if the nodes know of a later signing key than this master has.
-    pub async fn round(&mut self) -> dmuss_proto::Result<Round> {
+    pub async fn round(&mut self) -> Round {
         let (nodes, timing) = (self.nodes, self.nodes.timing);
         nodes.set(
             self.addresses
@@ -94,7 +93,6 @@ impl<'a> Canvass<'a> {
             async |link: Arc<Link>| Ok((head(nodes, &link, timing.call).await?, timing.clock()));
         let (heads, mut failures) = self.ask(nodes.all(), look).await;
 
-        self.signer.check_current(&nodes.identity.verifier)?;
         let epochs = heads.values().map(|(head, _)| {
             (
                 head.epoch(),
@@ -106,7 +104,7 @@ impl<'a> Canvass<'a> {
             self.claim.as_ref().map(|claim| claim.epoch),
             &Vec::from_iter(epochs),
         ) {
-            return Ok(Round::Superseded);
+            return Round::Superseded;
         }
         let mut grown = false;
         for (head, _) in heads.values() {
@@ -117,7 +115,7 @@ impl<'a> Canvass<'a> {
                 .is_some_and(|history| self.add(history));
         }
         if grown {
-            return Ok(Round::Again);
+            return Round::Again;
         }
         let offsets = heads
             .values()
@@ -149,16 +147,16 @@ impl<'a> Canvass<'a> {
                 && head.outranks(&claim)
             {
                 self.is_current = false;
-                return Ok(Round::Again);
+                return Round::Again;
             }
         }
         failures.extend(later);
-        Ok(Round::Done(Answers {
+        Round::Done(Answers {
             claim,
             reports,
             failures,
             correction,
-        }))
+        })
     }
 
     fn claim(&mut self, now_ms: u64) -> Claim {

@@ -58,6 +58,10 @@ impl Takeover<'_> {
         };
         let nodes = Nodes::new(self.identity.clone(), self.timing);
         let remembered = last_known::read(folder, verifier)?;
+        if let Err(outdated) = signer.check_current(verifier) {
+            lease.release().await;
+            return Err(outdated);
+        }
         let canvass = Canvass::new(&nodes, &signer, claim);
         let (adopted, answers) = self
             .adopt(
@@ -127,7 +131,7 @@ impl Takeover<'_> {
         // Nodes that are started with the master get a moment, so that no early write is refused.
         let patient_until = Instant::now() + self.timing.recheck();
         loop {
-            let reason = match canvass.round().await? {
+            let reason = match canvass.round().await {
                 Round::Again => "the master is starting".into(),
                 Round::Superseded => {
                     "another master has taken over, and this one stands by until that one stops"

@@ -135,6 +135,16 @@ impl Catalog {
         )))
     }
 
+    /// Frees the lease. If that fails, it runs out by itself.
+    pub async fn release(&mut self) {
+        let transaction = Transaction {
+            expected: Expected::HeldBy(self.holder),
+            next_lease: Vec::new(),
+            edits: Default::default(),
+        };
+        self.database.commit(transaction, Space::Reserve).await.ok();
+    }
+
     async fn commit(
         &mut self,
         expected: Expected,
