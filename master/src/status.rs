@@ -49,6 +49,7 @@ fn describe(
     let sites = sites::of_nodes(&state.rules);
     StatusResponse {
         signing_keys,
+        target: state.roster.target.clone(),
         cluster: state.roster.cluster.clone(),
         topology: state.roster.topology.clone(),
         bound_bytes: summary::bound_bytes(&state, &users),
