@@ -67,6 +67,10 @@ pub struct Status {
     pub fullest_node_bytes: u64,
     /// The least that the fullest node could hold for these secrets, without parity.
     pub bound_bytes: f64,
+    /// The same for any scheme that also survives the policy's faults. 0 if the master is too old to say.
+    pub fault_bound_bytes: f64,
+    /// Whose data, which nodes and which observer force that bound, in words for people.
+    pub fault_bound_reason: Option<String>,
     /// `USER/NAME` of the secrets that cannot be rebuilt.
     pub lost: Vec<String>,
     /// Such as certificates that expire within 30 days.
@@ -289,6 +293,9 @@ impl From<v1::StatusResponse> for Status {
             degraded_placements: status.degraded_placements,
             repair_backlog: status.repair_backlog,
             bound_bytes: status.bound_bytes,
+            fault_bound_bytes: status.fault_bound_bytes,
+            fault_bound_reason: Some(peer_text::message(&status.fault_bound_reason))
+                .filter(|reason| !reason.is_empty()),
             lost: status.lost,
             warnings: printable(&status.warnings),
             topology: status.topology,

@@ -47,7 +47,11 @@ fn describe(
         "the old signing key is still accepted, as its rotation has not ended; run `dmuss rotate-key` again".into()
     }));
     let sites = sites::of_nodes(&state.rules);
+    let (fault_bound_bytes, fault_bound_reason) =
+        summary::fault_bound(&state, &users).unwrap_or_default();
     StatusResponse {
+        fault_bound_bytes,
+        fault_bound_reason,
         signing_keys,
         target: state.roster.target.clone(),
         cluster: state.roster.cluster.clone(),

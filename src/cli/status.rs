@@ -101,6 +101,8 @@ fn describe(status: &Status) -> String {
         ]
     });
     let users = table(&["USER", ">SECRETS", ">SIZE"], users);
+    let reason = status.fault_bound_reason.iter();
+    let reason = String::from_iter(reason.map(|reason| format!("  {reason}\n")));
     let lost = status.lost.iter().map(|name| format!("lost: {name}\n"));
     let stuck = status.jobs.iter().filter_map(|job| {
         Some(format!(
@@ -119,7 +121,7 @@ fn describe(status: &Status) -> String {
         )
         .collect();
     format!(
-        "cluster {} is {state}\n\n{nodes}\n{users}\n{}\n{remarks}",
+        "cluster {} is {state}\n\n{nodes}\n{users}\n{}\n{reason}{remarks}",
         status.cluster,
         against_bound(status)
     )
@@ -148,14 +150,18 @@ fn by_site(status: &Status, row: impl Fn(&NodeStatus) -> Vec<String>) -> String 
 }
 
 pub fn against_bound(status: &Status) -> String {
-    let (stored, bound) = (status.fullest_node_bytes, status.bound_bytes);
+    let (name, bound) = match status.fault_bound_reason {
+        Some(_) => ("the bound for this policy", status.fault_bound_bytes),
+        None => ("the bound, without parity,", status.bound_bytes),
+    };
+    let stored = status.fullest_node_bytes;
     let ratio = if bound > 0.0 {
         format!(" ({:.3} times)", stored as f64 / bound)
     } else {
         String::new()
     };
     format!(
-        "the fullest node holds {}; the bound, without parity, is {}{ratio}",
+        "the fullest node holds {}; {name} is {}{ratio}",
         format_size(stored),
         format_size(bound.ceil() as u64)
     )

@@ -36,6 +36,13 @@ pub fn bound_bytes(state: &State, usage: &[UserStatus]) -> f64 {
     state.rules.planner.bound(&sizes)
 }
 
+/// The same for a scheme that also survives the policy's faults, and why. `None` if nothing is stored.
+pub fn fault_bound(state: &State, usage: &[UserStatus]) -> Option<(f64, String)> {
+    let planner = &state.rules.planner;
+    let bound = planner.fault_bound(&Vec::from_iter(usage.iter().map(|user| user.bytes)))?;
+    Some((bound.bytes(), dmuss_report::bound_in_words(planner, &bound)))
+}
+
 #[derive(Default)]
 pub struct Summary {
     /// In the order of the roster.

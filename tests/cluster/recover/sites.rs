@@ -98,6 +98,14 @@ async fn the_disks_of_a_site_show_nothing_once_the_topology_names_it() {
     assert_eq!(json["nodes"][3]["site"], "oslo");
     assert_eq!(json["sites"][1]["nodes"], serde_json::json!(["o1", "o2"]));
     assert_eq!(json["sites"][1]["nodes_up"], 1);
+    // With paris watching and milan down, all of alice's secret must follow from o1.
+    assert_eq!(json["fault_bound_bytes"], 3000.0);
+    let reason = json["fault_bound_reason"].as_str().unwrap();
+    assert!(
+        reason.contains("alice") && reason.contains("seen by site"),
+        "{reason}"
+    );
+    status.says(reason);
 }
 
 #[tokio::test]
