@@ -91,3 +91,16 @@ fn a_topology_that_cannot_be_private_gives_no_file_and_no_keys() {
     assert_eq!(output.status.code(), Some(2), "{output:?}");
     assert!(output.stdout.is_empty() && !folder.path().join("cluster").exists());
 }
+
+#[test]
+fn each_node_is_labelled_with_its_site() {
+    let text = fs::read_to_string(checkout("topologies/three-sites.toml")).unwrap();
+    let folder = tempfile::tempdir().unwrap();
+    let file = String::from_utf8(compose(&text, folder.path()).stdout).unwrap();
+    for (site, nodes) in Topology::parse(&text, "the test").unwrap().sites {
+        let label = format!("labels: {{dmuss.site: \"{site}\"}}");
+        let labelled = file.split("\n\n").filter(|block| block.contains(&label));
+        let names = labelled.map(|block| block.split_once(':').unwrap().0.replace("  node-", ""));
+        assert_eq!(Vec::from_iter(names), nodes);
+    }
+}

@@ -106,3 +106,21 @@ fn a_second_read_of_a_partial_stripe_takes_one_round_trip_and_is_fresh() {
         assert_eq!(&*client.get("key").await.unwrap(), b"new");
     });
 }
+
+#[test]
+fn a_large_put_for_one_user_mixes_partial_stripes() {
+    simulate(async {
+        let sets = "alice: n1 n2 n3 n4 n5 n6 n7, bob: n3 n5 n7 m1 m2 m3";
+        let sites =
+            "a = ['n1', 'n5', 'm1']; b = ['n2', 'n3', 'm2']; c = ['n4', 'n7', 'm3']; d = ['n6']";
+        let mut rig = Rig::new(&format!("{sets}; [sites]; {sites}")).await;
+        let value = "0123456".repeat(600_000);
+        rig.put("alice/large", &value).await;
+        // No single stripe of hers has a rate above 2.
+        let fullest = rig.healthy().await.fullest_node_bytes;
+        assert!(fullest < value.len() as u64 * 45 / 100, "{fullest}");
+        assert_eq!(rig.admin.compact().await.unwrap().bytes, 0);
+        rig.stop("n1 n5 m1").await;
+        assert!(rig.get("alice/large").await.unwrap() == value);
+    });
+}

@@ -226,7 +226,7 @@ pub fn check_heard(misleading: &Failures) -> Result<()> {
         return Ok(());
     }
     Err(Error::too_few_nodes(format!(
-        "these nodes must hear of the new sites, or a reader could take their old data for the newest; \
+        "these nodes must hear of the change, or a reader could take their old data for the newest; \
          start any that is down (an empty data folder will do){}",
         fault::describe(misleading)
     )))
@@ -339,7 +339,7 @@ mod tests {
             (
                 &lax,
                 "alice: a1 a2 a3 b1 c1; by letter",
-                "must hear of the new sites",
+                "must hear of the change",
             ),
         ] {
             let mut health = sample::health(&[], &[("b1 b2 c1 c2", state)]);

@@ -58,12 +58,13 @@ pub fn set_outages(roster: &mut v1::Roster, mut outages: Vec<v1::Outage>) {
 
 /// Those of the nodes that have `missed` a change which could mislead a reader once it has ended.
 ///
-/// With new sites, a write may go without so many of a user's nodes that by the old roster, which
-/// they still have, a reader needs no others. Counts of single nodes alone never come to that.
+/// With sites on either side, a write may go without nodes beside which a reader needs no others,
+/// by the old roster that they still have. Counts of single nodes alone never come to that.
 pub fn misleading(rules: &Rules, missed: &Failures) -> Failures {
     let (old, new) = (&rules.topology, &rules.target);
     let mut found = Failures::new();
-    if new.policy.down_sites == 0 || rules.is_going_back() || !changes_outages(old, new) {
+    let has_sites = old.policy.down_sites > 0 || new.policy.down_sites > 0;
+    if !has_sites || rules.is_going_back() || !changes_outages(old, new) {
         return found;
     }
     let before = Tolerance::of(&outage(old, new));
@@ -176,11 +177,16 @@ mod tests {
     }
 
     #[test]
-    fn a_change_waits_for_a_site_that_is_a_quorum_by_the_old_roster() {
-        let old = sample::state("alice: a1 a2 a3 b1 c1; down_nodes = 2");
-        let target = "alice: a1 a2 a3 b1 c1; by letter";
-        let widened = sample::entered(&old, target, Phase::Widened);
-        for (down, is_over) in [("a1 a2", true), ("a1 a2 a3", false)] {
+    fn a_change_waits_for_nodes_that_are_a_quorum_by_the_old_roster() {
+        let counting = "alice: a1 a2 a3 b1 c1; down_nodes = 2";
+        let spread = "alice: a1 a2 a3 b1 c1; by letter";
+        for (old, target, down, is_over) in [
+            (counting, spread, "a1 a2", true),
+            (counting, spread, "a1 a2 a3", false),
+            (spread, counting, "a1 b1", true),
+            (spread, counting, "b1 c1", false),
+        ] {
+            let widened = sample::entered(&sample::state(old), target, Phase::Widened);
             let down = down.split(' ').map(|node| (node.into(), Fault::timeout()));
             let standing = Fitness::of(&widened).standing(&widened, &down.collect());
             assert_eq!(

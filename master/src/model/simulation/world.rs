@@ -82,9 +82,9 @@ impl Policies {
     /// Two users with up to three nodes in each of three or four sites. Uneven sets get partial stripes.
     pub fn draw_sites(&mut self, random: &mut StdRng) -> Arc<Rules> {
         let down = random.random_range(0..=1);
-        let lost = down + random.random_range(0..=1);
         let shapes: [&[usize]; 4] = [&[1, 1, 1], &[2, 2, 2], &[3, 3, 1], &[2, 1, 1, 2]];
         let shape = shapes[random.random_range(0..shapes.len())];
+        let lost = down + usize::from(shape != [1, 1, 1] && random.random());
         let set = |first: fn(usize) -> usize| {
             let sites = ('a'..).zip(shape).enumerate();
             let nodes = sites.flat_map(|(at, (site, &size))| {
