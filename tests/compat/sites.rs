@@ -44,25 +44,19 @@ fn restart(cluster: &mut Processes, nodes: &str) {
 #[test]
 #[ignore = "needs a release: run through .ci/compat"]
 fn a_released_reader_decodes_partial_stripes_and_misses_no_write_that_a_site_did() {
-    let rest = "[sites]\na = ['a1', 'a2', 'a3']\nb = ['b1', 'b2']\nc = ['c1']\n\
-                [users]\nalice = ['a1', 'a2', 'a3', 'b1', 'b2', 'c1']";
-    let mut cluster = start("a1 a2 a3 b1 b2 c1", rest);
+    let rest = "[sites]\na = ['a1', 'a2', 'a3']\nb = ['b1', 'b2', 'b3']\nc = ['c1', 'c2']\n\
+                [users]\nalice = ['a1', 'a2', 'a3', 'b1', 'b2', 'c1']\nbob = ['a1', 'a2', 'a3', 'b3', 'c2']";
+    let mut cluster = start("a1 a2 a3 b1 b2 c1 b3 c2", rest);
     let (old, new) = (Old.shell(&cluster), New.shell(&cluster));
     let large = Vec::from_iter((0..700_000_u32).map(|at| (at % 251) as u8));
     new.put("alice/large", &large);
     new.put("alice/key", "old");
-    let is_empty = |node: &String| {
+    let is_empty = |node: &&String| {
         let shares = std::fs::read_dir(cluster.path(node).join("data/shares"));
         shares.unwrap().next().is_none()
     };
-    assert!(
-        cluster
-            .node_folders()
-            .iter()
-            .filter(|node| is_empty(node))
-            .count()
-            > 1
-    );
+    let alices = &cluster.node_folders()[..6];
+    assert!(alices.iter().filter(is_empty).count() > 1);
     old.reads("alice", "large", &large);
     stop(&mut cluster, "c1");
     old.reads("alice", "large", &large);
@@ -71,13 +65,16 @@ fn a_released_reader_decodes_partial_stripes_and_misses_no_write_that_a_site_did
 
     stop(&mut cluster, "a1 a2 a3");
     new.put("alice/key", "new");
+    new.put("bob/key", "first");
     new.reads("alice", "key", "new");
     old.exits(4, "-i users/alice get key");
     cluster.kill("master");
     restart(&mut cluster, "a1 a2 a3");
     old.reads("alice", "key", "new");
-    stop(&mut cluster, "b1 b2 c1");
-    old.exits(4, "-i users/alice get key");
+    old.reads("bob", "key", "first");
+    // By the commit in the first site, bob would have no secret.
+    stop(&mut cluster, "b3 c2");
+    old.exits(4, "-i users/bob get key");
 }
 
 #[test]

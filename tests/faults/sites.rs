@@ -30,7 +30,7 @@ async fn assert_all_read(rig: &Rig, value: &str) {
 fn with_a_site_down_or_hung_writes_go_on_and_reads_are_fresh() {
     simulate(async {
         let mut rig = Rig::new(&format!("{SETS}; {SITES}")).await;
-        write(&rig, "first").await;
+        rig.put("alice/key", "first").await;
         let warm = rig.user("alice");
         warm.get("key").await.unwrap();
 
@@ -57,7 +57,8 @@ fn with_a_site_down_or_hung_writes_go_on_and_reads_are_fresh() {
         rig.stop("master").await;
         rig.start(&format!("{A} b1")).await;
         assert_all_read(&rig, "down").await;
-        rig.stop(B).await;
+        // By that commit alone, bob would have no secret.
+        rig.stop(&format!("{B} {C}")).await;
         for secret in ["alice/key", "bob/key"] {
             assert_eq!(
                 rig.get(secret).await.unwrap_err().kind(),

@@ -10,7 +10,7 @@ use master::Crash;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
-use world::{Policies, World};
+use world::{Node, Policies, World};
 
 const QUICK_SEEDS: u64 = 100;
 const STEPS: usize = 30;
@@ -107,17 +107,25 @@ fn run(world: &mut World, random: &mut StdRng) {
             return;
         };
         if !choice::is_disputed(&master.state, &master.health) {
-            return assert!(
-                world
-                    .nodes
-                    .iter()
-                    .all(|node| master.health.is_admitted(&node.name)),
+            let is_admitted = |node: &Node| master.health.is_admitted(&node.name);
+            assert!(
+                world.nodes.iter().all(is_admitted),
                 "a node is held for good"
             );
+            return check_writes_go_on_without_a_site(world, random);
         }
         assert!(!is_tame, "crashes alone have led to a dispute");
         world.choose(random.random());
         world.settle();
     }
     panic!("choosing does not end the dispute");
+}
+
+fn check_writes_go_on_without_a_site(world: &mut World, random: &mut StdRng) {
+    if let Some(site) = world.pick_site(random) {
+        site.iter().for_each(|&node| world.stop(node));
+        let before = world.acknowledged;
+        world.put(0, Crash::Never);
+        assert!(world.acknowledged > before, "a write waits for a site");
+    }
 }
