@@ -31,7 +31,7 @@ FILES = {
 
 
 class Running:
-    def __init__(self, folder: Path, privacy: str, stack: ExitStack, more: str = "") -> None:
+    def __init__(self, folder: Path, privacy: str, stack: ExitStack, users: str = "") -> None:
         def reserve(_: re.Match[str]) -> str:
             # Bound but not listening: nobody else gets the port, and the daemon can still use it.
             held = stack.enter_context(socket.socket())
@@ -40,7 +40,9 @@ class Running:
             return f"127.0.0.1:{held.getsockname()[1]}"
 
         self.folder, self.privacy, self.stack = folder, privacy, stack
-        topology = (HERE / "../../topologies/resilient.toml").read_text() + more
+        topology = (HERE / "../../topologies/resilient.toml").read_text()
+        if users:
+            topology = topology.split("[users]")[0] + "[users]" + users
         topology = re.sub(r"127\.0\.0\.1:\d+", reserve, topology.replace("perfect", privacy))
         (folder / "topology.toml").write_text(topology)
         self.admin("init", "topology.toml", ".")
@@ -147,15 +149,15 @@ def test_follows_versions_and_deletes(cluster: Running) -> None:
 
 
 def test_reads_the_newest_around_a_site(tmp_path: Path) -> None:
-    sites = """
+    users = """
+        alice = ["n1", "n2", "n3", "n4", "n5", "n6"]
         [sites]
-        paris = ["n1", "n6"]
-        oslo = ["n2", "n7"]
-        milan = ["n3", "n4"]
-        bern = ["n5", "n8"]
+        paris = ["n1", "n2"]
+        oslo = ["n3", "n4"]
+        milan = ["n5", "n6", "n7", "n8"]
     """
     with ExitStack() as stack:
-        running = Running(tmp_path, "perfect", stack, sites)
+        running = Running(tmp_path, "perfect", stack, users)
 
         def stop(*nodes: str) -> None:
             for node in nodes:
@@ -163,10 +165,10 @@ def test_reads_the_newest_around_a_site(tmp_path: Path) -> None:
                 running.nodes[node].wait()
 
         running.admin("put", "alice/key", value=b"old")
-        stop("n1", "n6")
+        stop("n1", "n2")
         running.admin("put", "alice/key", value=b"new")
         assert read(running.user("alice"), "key") == b"new"
-        stop("n7")
+        stop("n3")
         with pytest.raises(ReadError, match="too few good nodes"):
             Cluster(running.user("alice"))
 
