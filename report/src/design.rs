@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use dmuss_input::{Topology, check_identifier};
-use dmuss_scheme::{Planner, Policy, design, design_with_sites};
+use dmuss_scheme::{Planner, Policy, Privacy, design, design_with_sites};
 use toml_edit::Key;
 
 use crate::{Error, words};
@@ -13,6 +13,9 @@ const FIRST_PORT: usize = 7400;
 
 /// The size for each user from which the costs are measured. It has many small divisors.
 const SAMPLE_BYTES: u64 = 720_720_000;
+
+/// A design with sites says so if it stores this many times what the sites alone would ask.
+const FAR_FROM_LEAST: f64 = 1.25;
 
 /// A whole topology file with the best access sets found for equal sizes, and loopback addresses.
 /// Its leading comment says what it costs.
@@ -52,13 +55,13 @@ pub(crate) fn check_names(present: &[String], new: &[String]) -> Result<(), Erro
     Ok(())
 }
 
-/// What the topology costs when all users store the same size, in two lines.
-pub(crate) fn costs(planner: &Planner) -> Result<[String; 2], Error> {
+/// What the topology costs when all users store the same size, in a few lines.
+pub(crate) fn costs(planner: &Planner) -> Result<Vec<String>, Error> {
     let user_count = planner.access().users().len();
     let plan = planner.plan(&vec![SAMPLE_BYTES; user_count])?;
     let per_byte = |bytes: f64| words::decimal(bytes / SAMPLE_BYTES as f64);
     let total: f64 = plan.node_bytes().iter().map(|&bytes| bytes as f64).sum();
-    Ok([
+    let mut lines = vec![
         format!(
             "the fullest node holds {} S (bound {} S, shared separately {} S),",
             per_byte(plan.fullest_node_bytes() as f64),
@@ -69,7 +72,17 @@ pub(crate) fn costs(planner: &Planner) -> Result<[String; 2], Error> {
             "and all nodes together hold {}x the payload.",
             per_byte(total / user_count as f64)
         ),
-    ])
+    ];
+    let (policy, sites) = (planner.policy(), planner.access().sites().len() as f64);
+    let least = sites / (sites - (policy.colluding_sites + policy.down_sites) as f64);
+    let blowup = total / (SAMPLE_BYTES as f64 * user_count as f64);
+    if sites > 0.0 && policy.privacy == Privacy::Perfect && blowup > least * FAR_FROM_LEAST {
+        let least = words::decimal(least);
+        lines.push(format!(
+            "With more nodes, these sites would allow as little as {least}x."
+        ));
+    }
+    Ok(lines)
 }
 
 fn file(planner: &Planner, names: &[String]) -> Result<String, Error> {
@@ -83,7 +96,7 @@ fn file(planner: &Planner, names: &[String]) -> Result<String, Error> {
         words::count(nodes.len(), "node"),
         in_sites.unwrap_or_default(),
     )];
-    lines.extend(costs(planner)?.map(|line| format!("# {line}")));
+    lines.extend(costs(planner)?.iter().map(|line| format!("# {line}")));
     lines.extend([
         "cluster = \"designed\"".to_owned(),
         format!("\n[policy]\nprivacy = \"{}\"", policy.privacy),

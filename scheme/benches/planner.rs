@@ -30,8 +30,8 @@ fn main() -> ExitCode {
         .unwrap_or_default();
     let mut met = true;
     println!(
-        "{:<44} {:>10} {:>10} {:>8} {:>8} {:>9} {:>6}",
-        "case", "ms", "CPU ms", "stripes", "gap", "separate", "total"
+        "{:<44} {:>10} {:>10} {:>8} {:>8} {:>9} {:>6} {:>12}",
+        "case", "ms", "CPU ms", "stripes", "gap", "separate", "total", "bound CPU ms"
     );
     for case in cases() {
         for policy in policies() {
@@ -48,12 +48,13 @@ fn main() -> ExitCode {
             let on_target = time < case.max_time && (policy.lost_nodes > 0 || gap <= case.max_gap);
             met &= on_target;
             println!(
-                "{name:<44} {:>10.2} {cpu_ms:>10.0} {:>8} {:>7.2}% {:>8.0}% {:>6.2} {}",
+                "{name:<44} {:>10.2} {cpu_ms:>10.0} {:>8} {:>7.2}% {:>8.0}% {:>6.2} {:>12.0} {}",
                 time.as_secs_f64() * 1e3,
                 plan.stripes().len(),
                 gap * 100.0,
                 (plan.separate_bytes() / plan.best_bound_bytes() - 1.0) * 100.0,
                 total / case.sizes.iter().sum::<u64>() as f64,
+                fault_bound_ms(&case, policy),
                 if on_target { "" } else { "MISSED" },
             );
         }
@@ -86,6 +87,16 @@ fn measure(case: &Case, policy: Policy) -> (Duration, f64, Plan) {
         .zip(cpu_before)
         .map_or(f64::NAN, |(after, before)| after - before);
     (time, cpu / case.runs as f64, plan)
+}
+
+/// The CPU time of the fault bound by itself, as `status` needs it.
+fn fault_bound_ms(case: &Case, policy: Policy) -> f64 {
+    let planner = Planner::new(case.access.clone(), policy).expect("the policy can be met");
+    let before = cpu_ms();
+    std::hint::black_box(planner.fault_bound(&case.sizes));
+    cpu_ms()
+        .zip(before)
+        .map_or(f64::NAN, |(after, before)| after - before)
 }
 
 fn policies() -> impl Iterator<Item = Policy> {

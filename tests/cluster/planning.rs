@@ -102,10 +102,32 @@ async fn a_design_with_sites_is_planned_and_extended() {
         ),
         ("design --extend e.toml --users x --nodes 9", 2, "--nodes"),
         ("design --sites 3 --nodes 6 --users 9", 2, "use 9 nodes"),
+        (
+            "design --sites 3 --nodes 11 --users 16",
+            0,
+            "as little as 3x",
+        ),
         ("design --sites 2 --nodes 6 --users 2", 2, "more sites"),
         ("design --nodes 6 --users 2 --down-sites 1", 2, "--sites"),
         ("design --nodes 6 --users 2.5", 2, "whole number"),
     ] {
         run(dir, line).await.exits(code).says(words);
+    }
+}
+
+#[tokio::test]
+async fn secrets_survive_the_loss_of_parity_that_cannot_be_computed_again() {
+    let mut cluster = start(&dmuss::RESILIENT.replace("lost_nodes = 1", "lost_nodes = 2")).await;
+    put(&cluster, "alice", "key", "v").await;
+    // The first pair holds only parity of alice's, and the second is half of her own nodes.
+    for pair in [["n3", "n5"], ["n1", "n6"]] {
+        assert!(pair.iter().all(|node| !shares(&cluster, node).is_empty()));
+        cluster.stop_master().await;
+        for node in pair {
+            wipe(&mut cluster, node).await;
+        }
+        cluster.start_master().await.unwrap();
+        cluster.wait_healthy().await.unwrap();
+        assert_eq!(get(&cluster, "alice", "key").await.unwrap(), b"v");
     }
 }

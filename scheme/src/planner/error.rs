@@ -40,7 +40,7 @@ pub enum PlanError {
         needed: usize,
     },
     #[error("{user}'s secrets {cause}; {remedy}")]
-    UnmeetableWithSites {
+    Conflict {
         user: String,
         cause: String,
         remedy: String,
@@ -78,7 +78,7 @@ pub(crate) fn check_policy(policy: &Policy) -> Result<(), PlanError> {
     Ok(())
 }
 
-/// Why `user` has no stripe of its own, where sites play no part.
+/// Why `user` has no stripe of its own, by counting its nodes.
 pub(super) fn unmeetable(region: &Region, user: usize) -> PlanError {
     let (single, policy) = (region.single(user), &region.policy);
     let hidden = single.limit;

@@ -96,8 +96,11 @@ pub(super) fn improve(
         let pricer = Pricer::new(&fit, partial_steps);
         let converged = mix.generate(&mut fit, pricer, effort.steps).is_some();
         if per_node == 1 {
-            // Uneven columns seldom gain, so they get a share of what even ones took.
-            partial_steps = partial_steps.min(fit.steps / 4);
+            // Uneven columns even out sites. Otherwise they seldom gain, and get little effort.
+            partial_steps = match access.has_failing_sites(planner.policy()) {
+                true => partial_steps / 64,
+                false => partial_steps.min(fit.steps / 4),
+            };
         }
         best.keep_better(
             mix.layout(effort)?,

@@ -58,6 +58,7 @@ fn conflict(access: &Access, policy: &Policy, user: usize) -> Option<Conflict> {
         }
         let mut hidden = usable.clone();
         hidden.retain(|node| seen.binary_search(node).is_err());
+        hidden.sort_unstable();
         (hidden.len() <= policy.lost_nodes).then_some(Conflict {
             observer,
             hidden,
@@ -85,14 +86,16 @@ fn conflict(access: &Access, policy: &Policy, user: usize) -> Option<Conflict> {
 pub(super) fn explain(region: &Region, user: usize) -> PlanError {
     let Region { access, policy, .. } = region;
     let has_sites = access.has_failing_sites(policy) || access.colluding_sites(policy).count() > 0;
-    match conflict(access, policy, user) {
-        Some(conflict) if has_sites && !access.set(user).is_empty() => {
-            PlanError::UnmeetableWithSites {
-                user: access.user_name(user),
-                cause: cause(access, policy, user, &conflict),
-                remedy: remedy(access, policy, user, &conflict),
-            }
-        }
+    // Counting the user's own nodes explains the rest, and a loss of more nodes than there are.
+    let is_intricate = |conflict: &Conflict| {
+        has_sites || conflict.is_loss && policy.lost_nodes <= access.nodes().len()
+    };
+    match conflict(access, policy, user).filter(is_intricate) {
+        Some(conflict) if !access.set(user).is_empty() => PlanError::Conflict {
+            user: access.user_name(user),
+            cause: cause(access, policy, user, &conflict),
+            remedy: remedy(access, policy, user, &conflict),
+        },
         _ => super::error::unmeetable(region, user),
     }
 }
@@ -152,8 +155,8 @@ fn remedy(access: &Access, policy: &Policy, user: usize, conflict: &Conflict) ->
     } else if let Some(sites) = sites_to_grow(access, policy, user) {
         let groups = sites.chunk_by(|a, b| a == b).map(|group| {
             let plural = if group.len() == 1 { "" } else { "s" };
-            let site = access.site_name(group[0]);
-            format!("{} node{plural} in site {site}", group.len())
+            let site = group[0].map(|site| format!(" in site {}", access.site_name(site)));
+            format!("{} node{plural}{}", group.len(), site.unwrap_or_default())
         });
         let groups = in_words(&groups.collect::<Vec<_>>());
         options.push(format!("add {groups} for {name} alone"));
@@ -167,7 +170,7 @@ fn remedy(access: &Access, policy: &Policy, user: usize, conflict: &Conflict) ->
     }
     options.extend(keys_to_lower(access, policy, user));
     if options.is_empty() {
-        options.push(format!("give {name} more nodes in more sites"));
+        options.push(format!("add many more nodes for {name}"));
     }
     options.join(", or ")
 }
@@ -206,7 +209,7 @@ fn nodes_to_grant(access: &Access, policy: &Policy, user: usize) -> Option<Vec<u
 }
 
 /// The site of each new node that the user would need for itself, in order.
-fn sites_to_grow(access: &Access, policy: &Policy, user: usize) -> Option<Vec<usize>> {
+fn sites_to_grow(access: &Access, policy: &Policy, user: usize) -> Option<Vec<Option<usize>>> {
     let (mut access, mut grown) = (access.clone(), Vec::new());
     while let Some(Conflict {
         observer, hidden, ..
@@ -220,9 +223,9 @@ fn sites_to_grow(access: &Access, policy: &Policy, user: usize) -> Option<Vec<us
         };
         let site = (0..access.sites().len())
             .filter(|site| !matches!(&observer, Some(Observer::Sites(seen)) if seen.contains(site)))
-            .min_by_key(|&site| (count(&hidden, site), count(access.set(user), site)))
-            .filter(|_| grown.len() < MOST_NEW_NODES)?;
-        let node = access.add_node(String::new(), Some(site));
+            .min_by_key(|&site| (count(&hidden, site), count(access.set(user), site)));
+        (grown.len() < MOST_NEW_NODES).then_some(())?;
+        let node = access.add_node(String::new(), site);
         access = access.with_set(user, [access.set(user), &[node]].concat());
         grown.push(site);
     }

@@ -85,12 +85,19 @@ impl<'a> Subsets<'a> {
         let set = self.access.set(self.user);
         let size = set.len();
         let all: Mask = (0..size).collect();
-        // Nodes that few users read are the least likely to fill up.
+        // Nodes that few users read are the least likely to fill up. Among equals, each node
+        // favours another of its readers, so that they do not all pick the same one.
         let crowding = |kept: Mask| {
-            let watchers = kept
-                .iter()
-                .map(|position| self.access.watchers(set[position]).len());
-            Reverse(watchers.sum::<usize>())
+            let (mut readers, mut turns) = (0, 0);
+            for node in kept.iter().map(|position| set[position]) {
+                let watchers = self.access.watchers(node);
+                let rank = watchers.partition_point(|&other| other < self.user);
+                (readers, turns) = (
+                    readers + watchers.len(),
+                    turns + (rank + node) % watchers.len(),
+                );
+            }
+            Reverse((readers, turns))
         };
         let mut best = (self.rate(all), Reverse(size), all);
         let mut offer = |kept: Mask| {

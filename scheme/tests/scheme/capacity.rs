@@ -144,6 +144,17 @@ fn an_unmeetable_policy_names_the_key_to_lower() {
 }
 
 #[test]
+fn a_loss_that_leaves_only_an_observers_nodes_is_refused() {
+    let refusal = Planner::new(paper_example(), policy(Privacy::Perfect, [1, 1], [1, 3]));
+    assert_eq!(
+        refusal.unwrap_err().to_string(),
+        "alice's secrets cannot both be kept private from user dave and survive the loss of nodes \
+         n1, n3 and n8: that observer sees every node that alice would have left; add 1 node for \
+         alice alone, or take n6 away from user dave, or lower lost_nodes to 2"
+    );
+}
+
+#[test]
 fn too_many_coalitions_are_refused_with_the_limit() {
     let sets: Vec<[usize; 1]> = (1..=200).map(|node| [node]).collect();
     let refusal = |colluding| {

@@ -174,7 +174,7 @@ fn a_refusal_names_the_user_the_site_and_changes_that_work() {
     let absurd = with_sites(policy, [usize::MAX; 2]);
     assert!(matches!(
         Planner::new(three_sites(), absurd),
-        Err(PlanError::UnmeetableWithSites { .. })
+        Err(PlanError::Conflict { .. })
     ));
 }
 
