@@ -236,7 +236,10 @@ async fn admins_and_writers_refuse_a_revoked_master() {
         run(dir, &format!("-i {identity} put alice/key"))
             .await
             .exits(4)
-            .says("the certificate of master is revoked");
+            .says(&format!(
+                "{}: the certificate of master is revoked",
+                thief.address()
+            ));
     });
     futures_util::future::join_all(refusals).await;
     // Nor do the nodes let it take over.

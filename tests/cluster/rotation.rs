@@ -8,13 +8,16 @@ use dmuss_proto::node_data::slot;
 use dmuss_proto::v1::{self, Stamp};
 use std::fs;
 
-/// What a thief of `signer` would show: an empty store, at a stamp that nothing will pass.
+/// What a thief of `signer` would show: an empty store for alice on n1 alone, at a stamp that nothing
+/// will pass.
 async fn forgery(cluster: &Cluster, signer: &Signer) -> (Commit, Roster) {
     let head = channel(cluster, "master", "nodes/n1")
         .node()
         .head(v1::HeadRequest::default())
         .await;
-    let body = prost::Message::decode(head.unwrap().into_inner().roster.unwrap().body).unwrap();
+    let roster = head.unwrap().into_inner().roster.unwrap();
+    let mut body: v1::Roster = prost::Message::decode(roster.body).unwrap();
+    (body.down_nodes, body.users[0].nodes) = (0, vec!["n1".into()]);
     let stamp = Stamp {
         epoch: u64::MAX / 2,
         sequence: 1,
@@ -93,7 +96,24 @@ async fn after_a_rotation_users_read_on_and_the_old_key_signs_nothing_that_is_ac
     assert!(*running.get("key").await.unwrap() == *large);
     assert!(get(&cluster, "alice", "key").await.unwrap() == large);
 
-    // Nor is a master that has lost its catalog, which then mends the node.
+    // With no honest node to hear, it fails. One that has not read since is fooled, as the manual says.
+    for node in ["n2", "n3"] {
+        cluster.stop_node(node).await;
+    }
+    assert_eq!(
+        kind(get(&cluster, "alice", "key").await),
+        ErrorKind::TooFewNodes
+    );
+    fs::remove_file(dir.join("users/alice/roster")).unwrap();
+    assert_eq!(
+        kind(get(&cluster, "alice", "key").await),
+        ErrorKind::NotFound
+    );
+    for node in ["n2", "n3"] {
+        cluster.start_node(node).await.unwrap();
+    }
+
+    // A master that has lost its catalog is not fooled, and mends the node.
     fs::remove_dir_all(dir.join("master/data")).unwrap();
     cluster.start_master().await.unwrap();
     cluster.wait_healthy().await.unwrap();
