@@ -21,7 +21,7 @@ async fn wiped_nodes_are_rebuilt_byte_for_byte() {
     for (topology, wiped) in [
         (RESILIENT, &["n7"][..]),
         (&one_lost, &["n1"]),
-        (&two_lost, &["n4", "n5"]),
+        (&two_lost, &["n1", "n2"]),
     ] {
         let mut cluster = start(topology).await;
         let batch = dmuss::admin::Batch::new()
