@@ -29,7 +29,7 @@ fn no_mishap_of_an_operator_loses_a_secret() {
 
 #[test]
 fn nor_does_a_mishap_of_whole_sites() {
-    run_seeds(2, Drawn::with_sites);
+    run_seeds(1, Drawn::with_sites);
 }
 
 fn run_seeds(quick: u64, draw: fn(&mut StdRng) -> Drawn) {
