@@ -47,9 +47,11 @@ impl Drawn {
         }
         let shared = sets[0][sets[0].len() - 1].clone();
         *sets[1].last_mut().unwrap() = shared;
+        // Of three nodes, the other user sees one, and the rest could both be lost.
+        let spare = usize::from(sets.iter().all(|set| set.len() > 3));
         Self {
             sets,
-            lost_nodes: down_nodes + random.random_range(0..=1),
+            lost_nodes: down_nodes + spare * random.random_range(0..=1),
             down_nodes,
             privacy: pick(random, &["perfect", "pairwise"]),
             site_of,
