@@ -168,9 +168,13 @@ impl Picture<'_> {
         let plan = self.plan;
         self.y += 42.0;
         self.canvas.heading(self.y, "What each node stores");
-        self.y += 20.0;
-        self.canvas
-            .label((MARGIN, self.y), &words::policy(self.planner), MUTED);
+        let policy = words::policy(self.planner);
+        // With sites, one line would run into the labels of the levels.
+        let line_count = 1 + self.planner.access().sites().len().min(1);
+        for line in policy.splitn(line_count, "; ") {
+            self.y += 20.0;
+            self.canvas.label((MARGIN, self.y), line, MUTED);
+        }
         self.y += 20.0 + CHART_HEIGHT;
         let (floor, scale) = (self.y, CHART_HEIGHT / plan.separate_bytes().max(1.0));
 

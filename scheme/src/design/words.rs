@@ -80,12 +80,12 @@ struct Field {
 
 impl Field {
     /// One field for each prime that divides `number`. Their orders multiply to it.
-    fn factors(mut number: usize) -> Vec<Self> {
-        let mut fields = Vec::new();
+    fn factors(number: usize) -> Vec<Self> {
+        let (mut fields, mut rest) = (Vec::new(), number);
         for prime in 2..=number {
             let mut order = 1;
-            while number.is_multiple_of(prime) {
-                (number, order) = (number / prime, order * prime);
+            while rest.is_multiple_of(prime) {
+                (rest, order) = (rest / prime, order * prime);
             }
             if order > 1 {
                 fields.push(Self::new(prime, order));

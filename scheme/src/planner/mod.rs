@@ -38,6 +38,9 @@ const MOST_DRAWS: usize = 256;
 /// Up to this many users, column generation needs no packed plan to start from.
 const FEW_USERS: usize = 8;
 
+/// Beyond this many users, the flows that find the region's tightest inequality can take seconds.
+const MANY_USERS: usize = 1024;
+
 /// Plans for one topology and policy, and remembers the codes that it has checked.
 #[derive(Debug)]
 pub struct Planner {
@@ -184,13 +187,19 @@ impl Planner {
     /// faults included. `None` if all sizes are zero.
     ///
     /// It draws no code. Small topologies get the largest such bound; for large ones the search
-    /// is cut short, and the bound is true but may not be the largest.
+    /// is cut short, and the bound is true but may not be the largest, nor as large as a plan's.
     ///
     /// # Panics
     ///
     /// Unless there is one size per user.
     pub fn fault_bound(&self, sizes: &[u64]) -> Option<Bound> {
-        Bounds::new(&self.region, sizes, self.region.tightest(sizes).as_ref()).fault
+        assert_eq!(
+            sizes.len(),
+            self.solos.len(),
+            "there must be one size per user"
+        );
+        let tightest = (sizes.len() <= MANY_USERS).then(|| self.region.tightest(sizes));
+        Bounds::new(&self.region, sizes, tightest.flatten().as_ref()).fault
     }
 
     fn solo_shape(&self, user: usize) -> Result<Shape, PlanError> {

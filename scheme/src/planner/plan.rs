@@ -40,7 +40,7 @@ impl Plan {
         self.tightest.as_ref()
     }
 
-    /// What [`Planner::fault_bound`](crate::Planner::fault_bound) gives for the plan's sizes.
+    /// The [fault bound](crate::Planner::fault_bound) for the plan's sizes, unless all are zero.
     pub fn fault_bound(&self) -> Option<&Bound> {
         self.bounds.fault.as_ref()
     }
