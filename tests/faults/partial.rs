@@ -124,3 +124,24 @@ fn a_large_put_for_one_user_mixes_partial_stripes() {
         assert!(rig.get("alice/large").await.unwrap() == value);
     });
 }
+
+#[test]
+fn batches_that_are_stored_while_a_node_is_down_can_be_merged() {
+    simulate(async {
+        let sets = "alice: n1 n6 n7 n8, bob: n1 n3 n4 n7, carol: n1 n2 n3 n8, dave: n2 n4 n5 n6 n7";
+        let mut rig = Rig::new(sets).await;
+        rig.stop("n7").await;
+        rig.settle().await;
+        for name in ["a", "b"] {
+            let sizes = [("alice", 1), ("bob", 2), ("carol", 2), ("dave", 3)].into_iter();
+            let put =
+                |batch: Batch, (user, size)| batch.put(user, name, vec![0; 1200 * size]).unwrap();
+            rig.admin
+                .write(sizes.fold(Batch::new(), put))
+                .await
+                .unwrap();
+        }
+        rig.admin.compact().await.unwrap();
+        assert_eq!(rig.status().await.placements, 1);
+    });
+}

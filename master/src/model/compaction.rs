@@ -77,9 +77,6 @@ pub type Gaps = BTreeSet<String>;
 /// that is merely switched off still holds its share, which a rewrite would make worthless.
 pub fn gaps(placed: &Placed, rules: &Rules, health: &Health) -> Option<Gaps> {
     let (id, mut gaps) = (placed.id(), Gaps::new());
-    if would_thin(placed, rules, |node| health.is_down(node)) {
-        return None;
-    }
     let quorum = rules.quorum(placed.users().filter_map(|user| rules.user(user)));
     for node in quorum
         .nodes()
@@ -99,6 +96,11 @@ pub fn gaps(placed: &Placed, rules: &Rules, health: &Health) -> Option<Gaps> {
         {
             gaps.insert(node.into());
         }
+    }
+    if would_thin(placed, rules, |node| {
+        health.is_down(node) || gaps.contains(node)
+    }) {
+        return None;
     }
     // A node that lacks what is lost may run on an empty folder in place of its volume. What a
     // rewrite put there would vanish when the volume is mounted again.
@@ -342,6 +344,31 @@ mod tests {
                     "{count} of {put_bytes}: {most} placements"
                 );
             }
+        }
+    }
+
+    #[test]
+    fn what_is_whole_without_a_full_node_is_not_moved_onto_it() {
+        use super::super::sample;
+        use dmuss_proto::{format::layout::Layout, v1};
+        let body = |sketch| -> v1::Layout {
+            let state = sample::stored(&sample::state(sketch), "alice");
+            prost::Message::decode(state.placements[0].layout.encoded.clone()).unwrap()
+        };
+        let (state, mut layout) = (
+            sample::stored(&sample::state("alice: n1 n2 n3 n4"), "alice"),
+            body("alice: n1 n2 n3 n4"),
+        );
+        layout.stripes[0] = body("alice: n1 n2 n3").stripes.remove(0);
+        let partial = Placed {
+            layout: Layout::encode(layout).unwrap().into(),
+            ..Placed::clone(&state.placements[0])
+        };
+        for (placed, may_move) in [(&*state.placements[0], true), (&partial, false)] {
+            let mut health = sample::health(&[], &[("n1 n2 n3 n4", &state)]);
+            health.note_missed("n4", placed.id(), Lack::NeverSent);
+            health.node("n4").unrepaired = Some("its disk is full".into());
+            assert_eq!(gaps(placed, &state.rules, &health).is_some(), may_move);
         }
     }
 }

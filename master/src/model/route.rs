@@ -43,6 +43,9 @@ pub fn course(rules: &Rules, target: &Topology) -> Result<Course> {
             "this is cluster {ours}, but the topology describes {theirs}; a cluster cannot be renamed"
         )));
     }
+    if rules.phase == Phase::Settled {
+        super::sites::check_no_node_moves(&rules.topology, target)?;
+    }
     let is_like = |other| without_addresses(target) == without_addresses(other);
     match rules.phase {
         Phase::Settled if *target == rules.topology => Ok(Course::InForce),

@@ -70,8 +70,10 @@ pub fn misleading(rules: &Rules, missed: &Failures) -> Failures {
     let before = Tolerance::of(&outage(old, new));
     let staying: HashSet<_> = new.users.iter().map(|(user, _)| user).collect();
     for (_, set) in old.users.iter().filter(|(user, _)| staying.contains(user)) {
-        let (behind, others): (Vec<_>, Vec<_>) = (set.iter().map(String::as_str))
-            .partition(|node| missed.contains_key(*node) && rules.keeps_node(node));
+        let (mut behind, others): (Vec<_>, Vec<_>) =
+            (set.iter().map(String::as_str)).partition(|node| missed.contains_key(*node));
+        // One that is leaving may answer a reader too, but is not waited for.
+        behind.retain(|node| rules.keeps_node(node));
         if before.allows(others) {
             found.extend(
                 behind
@@ -81,6 +83,32 @@ pub fn misleading(rules: &Rules, missed: &Failures) -> Failures {
         }
     }
     found
+}
+
+/// Refuses a change that takes a node to another address and another site at once. Repair would
+/// send its old shares there, and that site would have more of them than any check has allowed for.
+pub fn check_no_node_moves(old: &Topology, new: &Topology) -> dmuss_proto::Result<()> {
+    fn sites(side: &Topology) -> HashMap<&str, &str> {
+        super::rules::pairs(&side.sites)
+            .map(|(site, node)| (node, site))
+            .collect()
+    }
+    let (before, after, addresses) = (
+        sites(old),
+        sites(new),
+        HashMap::<_, _>::from_iter(old.nodes.iter().cloned()),
+    );
+    for (node, address) in &new.nodes {
+        if let (Some(from), Some(to)) = (before.get(&**node), after.get(&**node))
+            && from != to
+            && addresses.get(node) != Some(address)
+        {
+            return Err(dmuss_proto::Error::bad_input(format!(
+                "{node} would move from site {from} to site {to}, which could then learn its shares; replace it with a node of another name"
+            )));
+        }
+    }
+    Ok(())
 }
 
 /// Whether the sites of `other` make any observer that those of `own` do not.
@@ -183,6 +211,7 @@ mod tests {
         for (old, target, down, is_over) in [
             (counting, spread, "a1 a2", true),
             (counting, spread, "a1 a2 a3", false),
+            (counting, "alice: a1 a2 b1 c1; by letter", "a1 a2 a3", false),
             (spread, counting, "a1 b1", true),
             (spread, counting, "b1 c1", false),
         ] {
@@ -222,6 +251,23 @@ mod tests {
             let layout = &state.placements[0].layout;
             let code = super::super::rules::translate(layout, &layout.stripes[0], access);
             assert_eq!(code.unwrap().exposures(access, policy), [], "{phase:?}");
+        }
+    }
+
+    #[test]
+    fn a_node_changes_its_site_or_its_address_but_not_both() {
+        let state = sample::state(SPREAD);
+        for (site, address, is_allowed) in [
+            (1, "elsewhere:1", true),
+            (2, "", true),
+            (2, "elsewhere:1", false),
+        ] {
+            let mut target = state.rules.topology.clone();
+            let b1 = target.sites[1].1.remove(0);
+            target.nodes.iter_mut().find(|node| node.0 == b1).unwrap().1 = address.into();
+            target.sites[site].1.push(b1);
+            let course = super::super::route::course(&state.rules, &target);
+            assert_eq!(course.is_ok(), is_allowed, "{site} {address}");
         }
     }
 }

@@ -174,7 +174,12 @@ impl Placing {
             .zip(slots)
             .map(|(&user, slots)| (user, slots.bytes()))
             .collect();
-        if coding == Coding::Separate || !is_worth_a_plan(sizes.iter().map(|size| size.1)) {
+        // A plan may do without a node that is down, and could then not be merged until it returns.
+        let has_gaps = self.detour.is_none() && !self.failures.is_empty();
+        if coding == Coding::Separate
+            || has_gaps
+            || !is_worth_a_plan(sizes.iter().map(|size| size.1))
+        {
             let mut stripes = Vec::new();
             for (user, size) in sizes.into_iter().filter(|&(_, size)| size > 0) {
                 let (shape, rate) = self.solo(user)?;
