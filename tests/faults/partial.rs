@@ -134,8 +134,9 @@ fn batches_that_are_stored_while_a_node_is_down_can_be_merged() {
         rig.settle().await;
         for name in ["a", "b"] {
             let sizes = [("alice", 1), ("bob", 2), ("carol", 2), ("dave", 3)].into_iter();
-            let put =
-                |batch: Batch, (user, size)| batch.put(user, name, vec![0; 1200 * size]).unwrap();
+            let put = |batch: Batch, (user, size): (_, usize)| {
+                batch.put(user, name, vec![0; 1200 * size]).unwrap()
+            };
             rig.admin
                 .write(sizes.fold(Batch::new(), put))
                 .await
