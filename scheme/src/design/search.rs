@@ -42,8 +42,15 @@ pub(super) struct Search<'a> {
 
 impl Search<'_> {
     pub fn best(&self) -> Option<Planner> {
-        let mut candidates: Vec<(f64, Planner)> = self
-            .candidates()
+        let mut candidates = self.candidates().peekable();
+        // With sites, the first is often a code that nothing can beat.
+        let is_ideal = |first: &Planner| {
+            !self.base.sites().is_empty() && cost(first) <= self.floor() * (1.0 + WORTHWHILE)
+        };
+        if let Some(first) = candidates.next_if(is_ideal) {
+            return Some(first);
+        }
+        let mut candidates: Vec<(f64, Planner)> = candidates
             .map(|planner| (estimate(&planner), planner))
             .collect();
         // Planning is the costly judge, so the more users, the fewer candidates it sees.
