@@ -64,7 +64,7 @@ async fn a_scrub_finds_corruption_and_the_master_mends_it_unasked() {
 
 #[tokio::test]
 async fn repair_mends_two_shares_that_are_damaged_in_different_places() {
-    let cluster = start(RESILIENT).await;
+    let cluster = without_scrubs().await;
     put(&cluster, "alice", "big", noise(1, 1_500_000)).await;
     let before = ["n1", "n6"].map(|node| contents(&cluster, node));
     for (node, at) in [("n1", 10), ("n6", 1_200_000)] {

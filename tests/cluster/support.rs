@@ -69,6 +69,15 @@ pub async fn start(topology: &str) -> Cluster {
     Cluster::start(topology).await.unwrap()
 }
 
+/// A cluster whose nodes rename no share while a test damages or copies it.
+pub async fn without_scrubs() -> Cluster {
+    let timing = dmuss_proto::timing::Timing {
+        scrub: std::time::Duration::from_secs(3600),
+        ..Default::default()
+    };
+    Cluster::start_with(dmuss::RESILIENT, timing).await.unwrap()
+}
+
 pub fn noise(seed: u64, len: usize) -> Vec<u8> {
     let mut bytes = vec![0; len];
     StdRng::seed_from_u64(seed).fill_bytes(&mut bytes);

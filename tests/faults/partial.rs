@@ -130,19 +130,24 @@ fn batches_that_are_stored_while_a_node_is_down_can_be_merged() {
     simulate(async {
         let sets = "alice: n1 n6 n7 n8, bob: n1 n3 n4 n7, carol: n1 n2 n3 n8, dave: n2 n4 n5 n6 n7";
         let mut rig = Rig::new(sets).await;
-        rig.stop("n7").await;
-        rig.settle().await;
-        for name in ["a", "b"] {
-            let sizes = [("alice", 1), ("bob", 2), ("carol", 2), ("dave", 3)].into_iter();
-            let put = |batch: Batch, (user, size): (_, usize)| {
-                batch.put(user, name, vec![0; 1200 * size]).unwrap()
-            };
-            rig.admin
-                .write(sizes.fold(Batch::new(), put))
-                .await
-                .unwrap();
+        for node in ALL.split(' ') {
+            rig.stop(node).await;
+            let before = rig.status().await.placements;
+            for name in ["a", "b"] {
+                let sizes = [("alice", 1), ("bob", 2), ("carol", 2), ("dave", 3)].into_iter();
+                let put = |batch: Batch, (user, size): (_, usize)| {
+                    batch.put(user, name, vec![0; 1200 * size]).unwrap()
+                };
+                rig.admin
+                    .write(sizes.fold(Batch::new(), put))
+                    .await
+                    .unwrap();
+            }
+            rig.admin.compact().await.unwrap();
+            assert!(rig.status().await.placements <= before + 1, "{node}");
+            rig.start(node).await;
+            rig.healthy().await;
+            rig.admin.compact().await.unwrap();
         }
-        rig.admin.compact().await.unwrap();
-        assert_eq!(rig.status().await.placements, 1);
     });
 }

@@ -53,7 +53,18 @@ impl Desk {
     /// Copies every node's identity folder to `NAME/NODE`, once all nodes are up to date.
     async fn back_up(&self, cluster: &Cluster, name: &str) {
         cluster.wait_healthy().await.unwrap();
-        copy_tree(&cluster.folder().join("nodes"), &self.path(name));
+        let (from, to) = (cluster.folder().join("nodes"), self.path(name));
+        eventually("no merge is under way", async || {
+            let listed = files(&from);
+            let copy = |file: &PathBuf| {
+                let copy = to.join(file.strip_prefix(&from).unwrap());
+                fs::create_dir_all(copy.parent().unwrap()).unwrap();
+                fs::copy(file, copy).is_ok()
+            };
+            fs::remove_dir_all(&to).ok();
+            listed.iter().all(copy) && files(&from) == listed
+        })
+        .await;
     }
 
     /// The share files of a copy such as `monday/n1`.
@@ -78,15 +89,6 @@ impl Desk {
     fn out(&self) -> Tree {
         tree(&self.path("out"))
     }
-}
-
-/// A cluster whose nodes rename no share while a test damages or copies it.
-async fn without_scrubs() -> Cluster {
-    let timing = dmuss_proto::timing::Timing {
-        scrub: std::time::Duration::from_secs(3600),
-        ..Default::default()
-    };
-    Cluster::start_with(dmuss::RESILIENT, timing).await.unwrap()
 }
 
 /// Flips a bit in one chunk of a share file.
