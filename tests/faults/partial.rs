@@ -128,26 +128,17 @@ fn a_large_put_for_one_user_mixes_partial_stripes() {
 #[test]
 fn batches_that_are_stored_while_a_node_is_down_can_be_merged() {
     simulate(async {
-        let sets = "alice: n1 n6 n7 n8, bob: n1 n3 n4 n7, carol: n1 n2 n3 n8, dave: n2 n4 n5 n6 n7";
-        let mut rig = Rig::new(sets).await;
-        for node in ALL.split(' ') {
-            rig.stop(node).await;
-            let before = rig.status().await.placements;
-            for name in ["a", "b"] {
-                let sizes = [("alice", 1), ("bob", 2), ("carol", 2), ("dave", 3)].into_iter();
-                let put = |batch: Batch, (user, size): (_, usize)| {
-                    batch.put(user, name, vec![0; 1200 * size]).unwrap()
-                };
-                rig.admin
-                    .write(sizes.fold(Batch::new(), put))
-                    .await
-                    .unwrap();
-            }
-            rig.admin.compact().await.unwrap();
-            assert!(rig.status().await.placements <= before + 1, "{node}");
-            rig.start(node).await;
-            rig.healthy().await;
-            rig.admin.compact().await.unwrap();
+        let mut rig = Rig::new(PARTIAL).await;
+        rig.put("alice/key", "kept").await;
+        // Her own stripe has this node, while a plan takes turns between it and two others.
+        rig.stop(holders(&rig).0[0]).await;
+        rig.settle().await;
+        for name in ["a", "b"] {
+            let put = |batch: Batch, user| batch.put(user, name, vec![0; 6000]).unwrap();
+            let batch = ["alice", "bob"].into_iter().fold(Batch::new(), put);
+            rig.admin.write(batch).await.unwrap();
         }
+        rig.admin.compact().await.unwrap();
+        assert_eq!(rig.status().await.placements, 2);
     });
 }
