@@ -150,8 +150,10 @@ impl Store {
         let _files = self.files()?;
         let granted = self.fence().claim.map(|granted| granted.signed);
         let new = claim.filter(|&signed| Some(signed) != granted.as_ref());
-        let new = new.map(|signed| self.verify_claim(signed)).transpose()?;
+        let new = new.map(|signed| self.verify_claim(signed)).transpose();
+        // A master that was replaced is told that, even if its key has been replaced too.
         self.fence().check(epoch)?;
+        let new = new?;
         if let Some(claim) = new {
             self.fence().check_claim(&claim)?;
             self.squeeze(Reserve::Spend, || {

@@ -1,8 +1,10 @@
-//! The manual's recipes for stolen keys.
+//! The manual's recipes for stolen keys, and a rotation with two masters.
 
+use crate::clock::{eventually, ms, simulate};
 use crate::recipe::{Recipe, rig};
 use crate::rig::Rig;
 use dmuss_proto::format::signing::Signer;
+use dmuss_proto::timing::Timing;
 use dmuss_proto::{certificate::Role, channel::Channel, config::Config, identity::Identity};
 use std::path::{Path, PathBuf};
 
@@ -76,4 +78,31 @@ async fn the_ca_is_replaced() {
     std::fs::copy(rig.root().join("cluster/ca/ca.pem"), stolen.join("ca.pem")).unwrap();
     to_node(&rig, &stolen).check_health().await.unwrap_err();
     rig.healthy().await;
+}
+
+#[test]
+fn a_master_that_slept_through_a_rotation_makes_way() {
+    simulate(async {
+        let mut rig = Rig::new(SMALL).await;
+        rig.stop("master").await;
+        let asleep = Timing {
+            probe: ms(3_600_000),
+            ..rig.timing
+        };
+        rig.try_start("master", asleep).await.unwrap();
+        rig.put("alice/a", "kept").await;
+        let both = rig.copy_master();
+        rig.start("master2").await;
+        let folder = rig.root().join("cluster/admin2");
+        let mut config = Config::read(&folder).unwrap();
+        config.masters.remove(0);
+        config.write(&folder).unwrap();
+        let second = dmuss::admin::Client::open_with(&folder, rig.timing).unwrap();
+        second.rotate_key().await.unwrap();
+
+        // It takes some calls to wake the sleeper, which does not probe by itself.
+        let is_stored = async || both.put("alice", "b", "new").await.is_ok();
+        assert!(eventually(rig.timing.probe, is_stored).await);
+        assert_eq!(rig.get("alice/b").await.unwrap(), "new");
+    });
 }

@@ -55,15 +55,24 @@ impl Prober {
         };
         self.roll
             .with(|health| health.note_down(&link.name, &fault));
-        // Only a signed claim or commit can depose this master, not a node's word.
-        if matches!(fault, Fault::Fenced(_))
-            && head(&self.nodes, link, probe.patience)
-                .await?
-                .outranks(&term.claim)
-        {
+        if matches!(fault, Fault::Fenced(_)) && self.is_deposed(link, probe.patience).await {
             term.step_down(&fault);
         }
         Err(fault)
+    }
+
+    /// One node's word cannot depose this master, but a signed claim or commit can. So can the word
+    /// of most nodes, as this master cannot check what a later key has signed.
+    async fn is_deposed(&self, link: &Link, patience: Duration) -> bool {
+        match head(&self.nodes, link, patience).await {
+            Ok(head) => head.outranks(&self.ledger.term.claim),
+            Err(_) => {
+                let state = self.ledger.state();
+                self.roll.with(|health| {
+                    health.is_fenced_by_most(state.roster.addresses().map(|node| node.0))
+                })
+            }
+        }
     }
 
     async fn compare(&self, link: &Link, probe: Probe, tick: Tick) -> Result<(), Fault> {

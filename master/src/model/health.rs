@@ -146,6 +146,16 @@ impl Health {
         self.get(node).is_some_and(|node| node.down.is_some())
     }
 
+    /// Whether more than half of these nodes say that another master has replaced this one.
+    pub fn is_fenced_by_most<'a>(&self, nodes: impl Iterator<Item = &'a str>) -> bool {
+        let says_so = |node: &&str| {
+            self.get(node)
+                .is_some_and(|node| matches!(node.down, Some(Fault::Fenced(_))))
+        };
+        let (fencing, others): (Vec<_>, Vec<_>) = nodes.partition(says_so);
+        fencing.len() > others.len()
+    }
+
     /// Whether it has the master's history, and has not failed since.
     pub fn is_admitted(&self, node: &str) -> bool {
         self.roster_of(node).is_some()
