@@ -23,7 +23,7 @@ pub struct Extension {
 }
 
 /// Adds users of these `names` to the topology in `text`, and nodes if they do not fit otherwise.
-/// No present access set, comment or layout changes. `origin` names the file in messages.
+/// No present access set or comment changes, and lines end in a line feed. `origin` names the file in messages.
 pub fn extend_toml(text: &str, origin: &str, names: &[String]) -> Result<Extension, Error> {
     let topology = Topology::parse(text, origin)?;
     let present = topology.access()?;

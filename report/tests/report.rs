@@ -386,3 +386,14 @@ fn a_design_is_a_topology_that_costs_what_it_says() {
             .contains("use 5 nodes")
     );
 }
+
+#[test]
+fn one_mistyped_node_is_mended_by_a_swap() {
+    let text = include_str!("../../topologies/three-sites.toml");
+    let mut topology = dmuss_input::Topology::parse(text, "three sites").unwrap();
+    topology.users[0].1[1] = "n2".into();
+    let refusal = dmuss_scheme::Planner::new(topology.access().unwrap(), topology.policy)
+        .err()
+        .unwrap();
+    assert!(refusal.to_string().contains("in place of n2"), "{refusal}");
+}

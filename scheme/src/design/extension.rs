@@ -63,7 +63,7 @@ fn grown(access: &Access, node_count: usize) -> Access {
 
 impl Search<'_> {
     /// Any sets at all that meet the policy, for where good families find none.
-    fn backtrack(&self) -> Option<Planner> {
+    pub(super) fn backtrack(&self) -> Option<Planner> {
         let (base, node_count) = (&self.base, self.base.nodes().len());
         let mut tree = Backtracking {
             search: self,

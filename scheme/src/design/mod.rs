@@ -56,20 +56,23 @@ pub fn design_with_sites(
         policy: *policy,
     };
     count_site_coalitions(&search(node_count).base, policy).map_err(PlanError::from)?;
+    let best = |search: Search| search.best().or_else(|| search.backtrack());
     if let Some(planner) = (node_count >= site_count)
-        .then(|| search(node_count).best())
+        .then(|| best(search(node_count)))
         .flatten()
     {
         return Ok(planner);
     }
     let works = |count| count >= site_count && search(count).candidates().next().is_some();
-    Err(match least_that_works(node_count, works) {
-        Some(needed) => DesignError::TooFewNodes {
-            node_count,
-            user_count,
-            needed,
-        },
-        None => DesignError::PolicyTooStrong { user_count },
+    let enough =
+        least_that_works(node_count, works).ok_or(DesignError::PolicyTooStrong { user_count })?;
+    // Backtracking is slow where it fails, so it starts from what is known to work.
+    let fewer = (site_count.max(node_count + 1)..enough).rev();
+    let fewer = fewer.take_while(|&count| search(count).backtrack().is_some());
+    Err(DesignError::TooFewNodes {
+        node_count,
+        user_count,
+        needed: fewer.last().unwrap_or(enough),
     })
 }
 

@@ -153,6 +153,10 @@ fn remedy(access: &Access, policy: &Policy, user: usize, conflict: &Conflict) ->
     } else if let Some(nodes) = nodes_to_grant(access, policy, user) {
         options.push(format!("give {name} {}", located(&nodes)));
     } else if let Some(sites) = sites_to_grow(access, policy, user) {
+        if let Some((old, new)) = nodes_to_swap(access, policy, user) {
+            let old = access.node_name(old);
+            options.push(format!("give {name} {} in place of {old}", located(&[new])));
+        }
         let groups = sites.chunk_by(|a, b| a == b).map(|group| {
             let plural = if group.len() == 1 { "" } else { "s" };
             let site = group[0].map(|site| format!(" in site {}", access.site_name(site)));
@@ -173,6 +177,19 @@ fn remedy(access: &Access, policy: &Policy, user: usize, conflict: &Conflict) ->
         options.push(format!("add many more nodes for {name}"));
     }
     options.join(", or ")
+}
+
+/// One of the user's nodes and another in its place, with which all who read either can store.
+fn nodes_to_swap(access: &Access, policy: &Policy, user: usize) -> Option<(usize, usize)> {
+    let set = access.set(user);
+    let spare = (0..access.nodes().len()).filter(|node| !set.contains(node));
+    let pairs = spare.flat_map(|new| set.iter().map(move |&old| (old, new)));
+    pairs.take(MOST_TRIALS).find(|&(old, new)| {
+        let nodes = set.iter().map(|&node| if node == old { new } else { node });
+        let moved = access.with_set(user, nodes.collect());
+        let mut readers = access.watchers(old).iter().chain(access.watchers(new));
+        readers.all(|&reader| is_possible(&moved, policy, reader))
+    })
 }
 
 /// The fewest present nodes that would do, and would leave everybody else able to store.

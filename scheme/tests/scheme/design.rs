@@ -144,7 +144,8 @@ fn designs_with_sites_store_the_least_that_any_scheme_can() {
 
 #[test]
 fn too_few_nodes_or_sites_are_refused_with_what_works() {
-    for (site_count, user_count, least) in [(3, 5, 8), (3, 9, 9), (3, 16, 11), (5, 1, 5)] {
+    for (site_count, user_count, least) in [(3, 5, 8), (3, 9, 9), (3, 16, 11), (5, 1, 5), (5, 4, 6)]
+    {
         let design = |nodes| design_with_sites(site_count, nodes, user_count, &site_policy());
         let error = design(2).unwrap_err();
         assert!(
@@ -153,6 +154,7 @@ fn too_few_nodes_or_sites_are_refused_with_what_works() {
         );
     }
     design_with_sites(3, 8, 5, &site_policy()).unwrap();
+    design_with_sites(5, 6, 4, &site_policy()).unwrap();
     let error = design_with_sites(2, 8, 2, &site_policy()).unwrap_err();
     assert!(matches!(error, DesignError::TooFewSites { .. }));
 }
