@@ -76,7 +76,9 @@ async fn repair_mends_two_shares_that_are_damaged_in_different_places() {
         std::os::unix::fs::FileExt::write_all_at(&file.unwrap(), &flipped, at as u64).unwrap();
     }
     run(cluster.folder(), "-i admin repair").await.exits(0);
-    assert!(["n1", "n6"].map(|node| contents(&cluster, node)) == before);
+    // The repair in the background may have begun a file of its own.
+    let is_mended = async || ["n1", "n6"].map(|node| contents(&cluster, node)) == before;
+    eventually("both shares are as before", is_mended).await;
 }
 
 #[tokio::test]
