@@ -49,7 +49,6 @@ pub async fn carry_through(
     loop {
         let rules = rewriter.ledger.state().rules.clone();
         if rules.phase == Phase::Settled {
-            super::revoke::outlast_revocations(&rewriter.ledger).await;
             return Ok(rewriter.outcome(carrier.bytes, carrier.owing));
         } else if rules.turns != turns {
             return Err(Halt::Aborted);
@@ -92,6 +91,8 @@ pub async fn commit(
     let (down, up): (Vec<_>, Vec<_>) =
         fleet.health(|health| nodes.partition(|node| health.is_down(node)));
     let committed = fleet.commit(turn, step).await;
+    // Here, since a change that is held up may be undone at once, with new keys for those it removed.
+    super::revoke::outlast_revocations(ledger).await;
     // One user's outage keeps a quorum of its nodes from hearing. That must not stop the others.
     let roster = ledger.state().roster.stamp();
     let has_heard = |node: &String| fleet.health(|health| health.roster_of(node)) >= Some(roster);
