@@ -123,6 +123,26 @@ async fn a_rotation_loses_no_write_and_a_standby_follows_once_it_has_the_key() {
 
 #[tokio::test]
 #[ignore = "needs PostgreSQL: run through .ci/with-postgres"]
+async fn a_standby_refuses_a_revoked_certificate_on_a_connection_that_it_holds() {
+    let (cluster, _database) = start(&["master", "standby"]).await;
+    let held = cluster.channel("users/alice", "standby");
+    let code = async || held.check_health().await.unwrap_err().code();
+    assert_eq!(code().await, tonic::Code::PermissionDenied);
+    let revoke = ["-i", "admin", "cert", "revoke", "users/alice"];
+    let revoked = dmuss().args(revoke).current_dir(cluster.path("")).output();
+    assert!(revoked.unwrap().status.success());
+    until("the standby knows of the revocation", async || {
+        code().await == tonic::Code::Unauthenticated
+    })
+    .await;
+    assert_eq!(
+        cluster.serves("standby", "dmuss.v1.Admin").await,
+        Some(false)
+    );
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL: run through .ci/with-postgres"]
 async fn a_frozen_master_is_replaced_and_wakes_as_a_standby() {
     let (cluster, _database) = start(&["master", "standby"]).await;
     let writers = Writers::start(&cluster);

@@ -1,6 +1,6 @@
 //! The catalog in the hands of the one master that may write it.
 
-use super::catalog::{Catalog, Edits, Rows, WriteError};
+use super::catalog::{Catalog, Edits, Follower, Rows, WriteError};
 use crate::model::state::Space;
 use crate::term::step_down;
 use dmuss_daemon::Tasks;
@@ -13,9 +13,14 @@ pub struct Lease(Arc<Mutex<Catalog>>);
 
 impl Lease {
     /// Waits for the catalog. If it is later lost to another master, `tasks` are stopped.
-    pub async fn acquire(mut catalog: Catalog, tasks: &Tasks, timing: Timing) -> Result<Self> {
+    pub async fn acquire(
+        mut catalog: Catalog,
+        tasks: &Tasks,
+        timing: Timing,
+        follower: Option<Follower<'_>>,
+    ) -> Result<Self> {
         let shared = catalog.is_shared();
-        catalog.acquire(timing.lease).await?;
+        catalog.acquire_following(timing.lease, follower).await?;
         let lease = Self(Arc::new(Mutex::new(catalog)));
         if shared {
             // Loading the catalog, or sending a large row, can take a connection for longer than

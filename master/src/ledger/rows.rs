@@ -12,7 +12,7 @@ use dmuss_proto::v1::Signed;
 use prost::Message;
 
 const COMMIT: &str = "commit";
-const ROSTER: &str = "roster";
+pub const ROSTER: &str = "roster";
 const REFRESHED: &str = "refreshed";
 
 /// The catalog as a new master finds it.

@@ -15,9 +15,10 @@ use canvass::{Answers, Canvass, Round};
 use dmuss_daemon::Tasks;
 use dmuss_fetch::Nodes;
 use dmuss_input::Topology;
-use dmuss_proto::format::{claim::Claim, signing::Signer};
-use dmuss_proto::revocation::Revocations;
+use dmuss_proto::format::{claim::Claim, records::Roster, signing::Signer};
+use dmuss_proto::revocation::{self, Revocations};
 use dmuss_proto::{Result, blocking, identity::Identity, timing::Timing, v1};
+use prost::Message;
 use std::fmt::Display;
 use std::sync::Arc;
 use tokio::time::{Instant, sleep};
@@ -48,7 +49,9 @@ impl Takeover<'_> {
         if shared {
             (self.wait_because)(&"this master stands by");
         }
-        let lease = Lease::acquire(catalog, self.tasks, self.timing).await?;
+        let revoke = |row: &[u8]| self.revoke_as(row);
+        let follower = shared.then_some((rows::ROSTER, &revoke as _));
+        let lease = Lease::acquire(catalog, self.tasks, self.timing, follower).await?;
         let mut stored = Stored(lease.rows().await?);
         let own = match stored.history(verifier).transpose() {
             Err(error) if shared => {
@@ -102,6 +105,16 @@ impl Takeover<'_> {
             warnings: warnings.into_iter().collect(),
         };
         Ok(Epoch::start(ledger, nodes, beginning).await)
+    }
+
+    /// Refuses whom the roster in a row of the catalog revokes. Its list of admins is left to the
+    /// active master: a standby that lags would turn a new admin away before it has asked there.
+    fn revoke_as(&self, row: &[u8]) {
+        let signed = v1::Signed::decode(row).unwrap_or_default();
+        if let Ok(roster) = Roster::verify(&self.identity.verifier, &signed) {
+            self.identity
+                .set_revoked(Revocations::new(revocation::listed(&roster)));
+        }
     }
 
     /// Asks the nodes until enough have answered. A catalog that was restored from a backup cannot

@@ -37,6 +37,9 @@ pub type Rows = BTreeMap<String, Vec<u8>>;
 /// Rows to store, and with `None` rows to delete.
 pub type Edits = Vec<(String, Option<Vec<u8>>)>;
 
+/// The key of a row, and what takes its value.
+pub type Follower<'a> = (&'static str, &'a (dyn Fn(&[u8]) + Sync));
+
 /// Why the catalog did not open.
 #[derive(Debug)]
 pub enum OpenError {
@@ -103,9 +106,19 @@ impl Catalog {
         matches!(self.location, Location::Postgres(_))
     }
 
-    /// Waits until the lease is free or has stood still for `patience`, and takes it.
+    #[cfg(test)]
     pub async fn acquire(&mut self, patience: Duration) -> Result<()> {
-        let (mut last, mut seen_at) = (Vec::new(), Instant::now());
+        self.acquire_following(patience, None).await
+    }
+
+    /// Waits until the lease is free or has stood still for `patience`, and takes it. While another
+    /// master renews it, the `follower` is shown its row now and then.
+    pub async fn acquire_following(
+        &mut self,
+        patience: Duration,
+        follower: Option<Follower<'_>>,
+    ) -> Result<()> {
+        let (mut last, mut seen_at, mut shown_at) = (Vec::new(), Instant::now(), None::<Instant>);
         loop {
             // A slow answer says how the lease stood when it was asked for, and not since.
             let still_for = seen_at.elapsed();
@@ -113,6 +126,12 @@ impl Catalog {
             let stale = lease == last && still_for >= patience;
             if lease != last {
                 (last, seen_at) = (lease.clone(), Instant::now());
+                if let Some((key, show)) = follower
+                    && shown_at.is_none_or(|at| at.elapsed() >= patience / 2)
+                {
+                    self.row(key).await?.inspect(|row| show(row));
+                    shown_at = Some(Instant::now());
+                }
             }
             if lease.is_empty() || !self.is_shared() || stale {
                 let unchanged = Expected::Unchanged(lease);

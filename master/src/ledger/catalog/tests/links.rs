@@ -99,7 +99,7 @@ async fn outlast_a_lease<T>(server: &Server, transfer: impl AsyncFnOnce(&Lease) 
     let (timing, tasks) = (Timing::default(), Tasks::default());
     let mut relay = Relay::to(server, ROW_BYTES / 2).await;
     let catalog = open(&relay.location).await;
-    let lease = Lease::acquire(catalog, &tasks, timing).await.unwrap();
+    let lease = Lease::acquire(catalog, &tasks, timing, None).await.unwrap();
 
     let (mut standby, observer) = (
         open(&server.location()).await,
