@@ -36,6 +36,18 @@ x-user: &user
     timeout: 30s
     start_period: 30s
 
+# A user's sidecar. An application joins it with `network_mode: service:agent-NAME`, and finds the
+# token in the volume `user-NAME`.
+x-agent: &agent
+  <<: *confined
+  restart: unless-stopped
+  command: [agent, --listen, "127.0.0.1:8200", --token-file, /files/.token]
+  healthcheck:
+    test: [CMD, /dmuss, health, /identity, --listen, "127.0.0.1:8200"]
+    interval: 10s
+    timeout: 30s
+    start_period: 30s
+
 # Started by `docker-compose run` alone.
 x-tool: &tool
   <<: *confined
@@ -109,8 +121,18 @@ services:
     volumes: ["./cluster/users/alice:/identity", "user-alice:/files"]
     networks: [user-alice]
 
+  agent-alice:
+    <<: *agent
+    volumes: ["./cluster/users/alice:/identity", "user-alice:/files"]
+    networks: [user-alice]
+
   user-bob:
     <<: *user
+    volumes: ["./cluster/users/bob:/identity", "user-bob:/files"]
+    networks: [user-bob]
+
+  agent-bob:
+    <<: *agent
     volumes: ["./cluster/users/bob:/identity", "user-bob:/files"]
     networks: [user-bob]
 
@@ -119,8 +141,18 @@ services:
     volumes: ["./cluster/users/carol:/identity", "user-carol:/files"]
     networks: [user-carol]
 
+  agent-carol:
+    <<: *agent
+    volumes: ["./cluster/users/carol:/identity", "user-carol:/files"]
+    networks: [user-carol]
+
   user-dave:
     <<: *user
+    volumes: ["./cluster/users/dave:/identity", "user-dave:/files"]
+    networks: [user-dave]
+
+  agent-dave:
+    <<: *agent
     volumes: ["./cluster/users/dave:/identity", "user-dave:/files"]
     networks: [user-dave]
 

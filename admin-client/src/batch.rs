@@ -84,8 +84,7 @@ impl Batch {
 
     /// Adds a new version of a secret.
     pub fn put(self, user: &str, name: &str, value: impl AsRef<[u8]>) -> Result<Self> {
-        let mut copy = Plain::with_capacity(value.as_ref().len());
-        copy.push(value.as_ref());
+        let copy = Plain::copy_of(value.as_ref());
         self.add(user, name, Action::Put, Bytes::from_owner(copy))
     }
 

@@ -3,16 +3,20 @@
 //! `cargo bench --bench cluster -- --help` lists the rows. The baselines' processes are this
 //! program too; see [`bare`].
 
+mod agent;
+mod bao;
 mod bare;
 mod bulk;
 mod daemons;
 mod data;
+mod http;
 mod measure;
 mod process;
 mod relay;
 mod scale;
 mod small;
 mod split;
+mod watching;
 
 use clap::Parser;
 use std::{path::PathBuf, process::ExitCode};
@@ -33,7 +37,7 @@ const TOPOLOGIES: [(&str, &str); 2] = [
 
 type Row = fn(&Bench) -> Result;
 
-const ROWS: [(&str, Row); 12] = [
+const ROWS: [(&str, Row); 16] = [
     ("split", split::run),
     ("put", bulk::put),
     ("get", bulk::get),
@@ -46,6 +50,10 @@ const ROWS: [(&str, Row); 12] = [
     ("bytes", scale::bytes),
     ("secrets", scale::secrets),
     ("nodes", scale::nodes),
+    ("agent", agent::reads),
+    ("agent-memory", agent::memory),
+    ("watch", watching::delay),
+    ("watchers", watching::idle),
 ];
 
 /// Measures clusters of real processes beside their baselines
@@ -63,6 +71,9 @@ struct Options {
     /// Divide sizes, counts and durations by this, for a quick look
     #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u64).range(1..=100))]
     shrink: u64,
+    /// OpenBao's command, for the row `agent`
+    #[arg(long, default_value = "bao")]
+    bao: PathBuf,
     /// Cargo passes this
     #[arg(long, hide = true)]
     bench: bool,
@@ -72,6 +83,7 @@ struct Bench {
     folder: PathBuf,
     samples: usize,
     shrink: u64,
+    bao: PathBuf,
     /// For the library clients.
     runtime: tokio::runtime::Runtime,
 }
@@ -103,6 +115,7 @@ fn run(options: Options) -> Result {
         folder: options.folder,
         samples: options.samples.get(),
         shrink: options.shrink,
+        bao: options.bao,
         runtime: tokio::runtime::Runtime::new()?,
     };
     println!(

@@ -25,6 +25,19 @@ impl Process {
         Ok(kib.ok_or("the process has ended")?.parse::<u64>()? << 10)
     }
 
+    /// The time that its threads have run. Those that have ended count too.
+    pub fn cpu_seconds(&self) -> Result<f64> {
+        let stat = fs::read_to_string(format!("/proc/{}/stat", self.0.id()))?;
+        let fields = stat
+            .rsplit(')')
+            .next()
+            .unwrap_or_default()
+            .split_whitespace();
+        let ticks: Result<u64, _> = fields.skip(11).take(2).map(str::parse::<u64>).sum();
+        // Linux shows these in hundredths on every architecture that dmuss runs on.
+        Ok(ticks? as f64 / 100.0)
+    }
+
     pub fn peak_bytes(&self) -> Result<u64> {
         self.memory("VmHWM:")
     }

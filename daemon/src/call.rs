@@ -1,6 +1,7 @@
 //! One call, from its authorization to its line in the audit log.
 
 use crate::audit::{Event, Recorder};
+use crate::connection::Activity;
 use crate::gate::{Audit, Gate, INTROSPECT, Method};
 use crate::last_use::LastUse;
 use crate::metrics::{self, Metrics};
@@ -33,6 +34,13 @@ pub(crate) struct Context<G> {
     pub metrics: Arc<Metrics>,
     /// Cancelled once a draining daemon has told the health service so.
     pub farewell: CancellationToken,
+}
+
+impl<G> Context<G> {
+    fn check(&self, peer: &Certificate) -> Result<(), Status> {
+        let checked = self.identity.check_peer(peer);
+        checked.map_err(|cause| refused(&self.identity, peer, cause))
+    }
 }
 
 /// What a method's handler knows of its call.
@@ -129,6 +137,7 @@ pub(crate) async fn handle<G: Gate>(
     server: Arc<Context<G>>,
     peer: Arc<Certificate>,
     quota: Arc<Quota>,
+    activity: Arc<Activity>,
     request: http::Request<hyper::body::Incoming>,
 ) -> Result<http::Response<Reply<G>>, Infallible> {
     let method = method::<G>(request.uri().path());
@@ -155,22 +164,19 @@ pub(crate) async fn handle<G: Gate>(
         started: Instant::now(),
         code: Code::Cancelled,
     };
-    let mut permit = Arc::new(None);
+    let is_watch = G::WATCHES.contains(&record.method.name);
+    let mut permit = None;
     let answer = async {
-        server
-            .identity
-            .check_peer(&call.peer)
-            .map_err(|cause| refused(&server.identity, &call.peer, cause))?;
-        permit = Arc::new(quota.turn().await);
-        match (&*permit, method) {
-            (None, _) => Err(Status::resource_exhausted(format!(
-                "{} has more than {} calls waiting",
-                call.caller(),
-                limits::MAX_WAITING_CALLS
-            ))),
-            (_, None) => Err(Status::unimplemented("this daemon has no such method")),
-            (_, Some(method)) => serve(&server, method, call.clone(), request).await,
-        }
+        server.check(&call.peer)?;
+        let turn = match is_watch {
+            true => quota.watch(),
+            false => quota.turn().await,
+        };
+        let too_many = |what| Status::resource_exhausted(format!("{} has {what}", call.caller()));
+        permit = Some(Arc::new(turn.map_err(too_many)?));
+        let method =
+            method.ok_or_else(|| Status::unimplemented("this daemon has no such method"))?;
+        serve(&server, method, call.clone(), request).await
     };
     let response = tokio::select! {
         biased;
@@ -185,11 +191,12 @@ pub(crate) async fn handle<G: Gate>(
         }
     }
     record.end_with(response.headers_mut());
-    let endless = record.method.name == INTROSPECT;
+    let endless = is_watch || record.method.name == INTROSPECT;
     Ok(response.map(|body| Reply {
         body,
         farewell: endless.then(|| Box::pin(server.farewell.clone().cancelled_owned())),
         permit,
+        _watching: is_watch.then(|| activity.watching.clone()),
         record,
     }))
 }
@@ -209,10 +216,7 @@ async fn serve<G: Gate>(
     request: http::Request<hyper::body::Incoming>,
 ) -> Result<http::Response<Body>, Status> {
     let admit = || {
-        server
-            .identity
-            .check_peer(&call.peer)
-            .map_err(|cause| refused(&server.identity, &call.peer, cause))?;
+        server.check(&call.peer)?;
         server.gate.admit(call.caller(), method.name)
     };
     admit()?;
@@ -297,9 +301,10 @@ impl<G: Gate> Drop for Record<G> {
 
 pub(crate) struct Reply<G: Gate> {
     body: Body,
-    /// Ends a stream of health or reflection, which would otherwise hold up the daemon's exit.
+    /// Ends a watch, or a stream of health or reflection, which would otherwise hold up the daemon's exit.
     farewell: Option<Pin<Box<WaitForCancellationFutureOwned>>>,
-    permit: Arc<Option<OwnedSemaphorePermit>>,
+    permit: Option<Arc<OwnedSemaphorePermit>>,
+    _watching: Option<Arc<()>>,
     record: Record<G>,
 }
 
@@ -307,7 +312,7 @@ pub(crate) struct Reply<G: Gate> {
 /// stops reading thus holds a bounded amount of memory, and delays only itself.
 struct Charged {
     bytes: Bytes,
-    _permit: Arc<Option<OwnedSemaphorePermit>>,
+    _permit: Option<Arc<OwnedSemaphorePermit>>,
 }
 
 impl AsRef<[u8]> for Charged {

@@ -24,6 +24,21 @@ struct Acceptor<G> {
     last_complaint: Mutex<Option<Instant>>,
 }
 
+/// What tells a connection in use from an idle one.
+#[derive(Default)]
+pub(crate) struct Activity {
+    called: AtomicBool,
+    /// Each open watch holds a clone.
+    pub watching: Arc<()>,
+}
+
+impl Activity {
+    /// Whether there was any since the last time.
+    fn take(&self) -> bool {
+        self.called.swap(false, Ordering::Relaxed) || Arc::strong_count(&self.watching) > 1
+    }
+}
+
 pub(crate) async fn accept_all<G: Gate>(server: Context<G>, listener: TcpListener, tasks: Tasks) {
     let acceptor = Arc::new(Acceptor {
         server: Arc::new(server),
@@ -122,12 +137,18 @@ impl<G: Gate> Acceptor<G> {
             http.max_frame_size(limits::FRAME_BYTES);
         }
 
-        let used = Arc::new(AtomicBool::new(false));
+        let used = Arc::new(Activity::default());
         let (server, peer, mark) = (self.server.clone(), Arc::new(peer), used.clone());
         let (calls, watched) = (quota.clone(), peer.clone());
         let service = hyper::service::service_fn(move |request| {
-            mark.store(true, Ordering::Relaxed);
-            call::handle(server.clone(), peer.clone(), calls.clone(), request)
+            mark.called.store(true, Ordering::Relaxed);
+            call::handle(
+                server.clone(),
+                peer.clone(),
+                calls.clone(),
+                mark.clone(),
+                request,
+            )
         });
         let mut connection = std::pin::pin!(http.serve_connection(TokioIo::new(stream), service));
         if is_refused {
@@ -136,7 +157,7 @@ impl<G: Gate> Acceptor<G> {
         }
         let idle = async {
             sleep(limits::IDLE_TIME).await;
-            while used.swap(false, Ordering::Relaxed) {
+            while used.take() {
                 sleep(limits::IDLE_TIME).await;
             }
         };

@@ -24,6 +24,9 @@ pub const INTROSPECT: &str = "Introspect";
 pub trait Gate: Send + Sync + 'static {
     const SERVICE: &'static str;
     const METHODS: &'static [Method];
+    /// Those of the methods whose replies go on until the caller leaves. They have a quota of their
+    /// own, and end when the daemon drains.
+    const WATCHES: &'static [&'static str] = &[];
 
     fn admit(&self, caller: &Principal, method: &str) -> Result<(), tonic::Status>;
 }

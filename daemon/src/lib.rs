@@ -17,6 +17,6 @@ mod tasks;
 pub use audit::{AuditLog, verify};
 pub use call::Call;
 pub use gate::{Audit, Gate, INTROSPECT, Method};
-pub use listener::bind;
-pub use server::Server;
+pub use listener::{adopt, bind};
+pub use server::{Server, follow_certificates};
 pub use tasks::{Daemon, Tasks};

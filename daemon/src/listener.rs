@@ -22,7 +22,7 @@ pub fn bind(address: &str) -> Result<std::net::TcpListener> {
     })
 }
 
-pub(crate) fn adopt(listener: std::net::TcpListener) -> Result<TcpListener> {
+pub fn adopt(listener: std::net::TcpListener) -> Result<TcpListener> {
     listener.set_nonblocking(true)?;
     Ok(TcpListener::from_std(listener)?)
 }

@@ -110,7 +110,7 @@ impl Metrics {
 
     /// Starts a method's series at zero. Prometheus sees no increase in a series' first sample, so
     /// an alert would miss the burst that created it.
-    pub(crate) fn expect(&self, method: &'static str) {
+    pub fn expect(&self, method: &'static str) {
         for code in Code::Ok as i32..=Code::Unauthenticated as i32 {
             let labels = [("method", method), ("outcome", outcome(code.into()))];
             drop(self.requests.get_or_create(&labels));
@@ -118,7 +118,7 @@ impl Metrics {
         drop(self.latency.get_or_create(&[("method", method)]));
     }
 
-    pub(crate) fn record(&self, method: &'static str, outcome: &'static str, took: Duration) {
+    pub fn record(&self, method: &'static str, outcome: &'static str, took: Duration) {
         self.requests
             .get_or_create(&[("method", method), ("outcome", outcome)])
             .inc();
@@ -143,10 +143,10 @@ impl Metrics {
     }
 
     /// Serves `/metrics` over plain HTTP until dropped.
-    pub(crate) async fn serve(self: Arc<Self>, listener: TcpListener) {
+    pub async fn serve_on(self: Arc<Self>, listener: &TcpListener) {
         let mut connections = JoinSet::new();
         loop {
-            let tcp = accept(&listener).await;
+            let tcp = accept(listener).await;
             while connections.try_join_next().is_some() {}
             if connections.len() >= MAX_METRICS_CONNECTIONS {
                 continue;

@@ -12,13 +12,25 @@ pub(crate) struct Quota {
     pub connections: Semaphore,
     waiting: Semaphore,
     calls: Arc<Semaphore>,
+    watches: Arc<Semaphore>,
 }
 
 impl Quota {
-    /// Waits until the identity may make another call. `None` if too many wait already.
-    pub async fn turn(&self) -> Option<OwnedSemaphorePermit> {
-        let _waiting = self.waiting.try_acquire().ok()?;
-        self.calls.clone().acquire_owned().await.ok()
+    /// Waits until the identity may make another call, unless too many wait already.
+    pub async fn turn(&self) -> Result<OwnedSemaphorePermit, String> {
+        let too_many = || format!("more than {} calls waiting", limits::MAX_WAITING_CALLS);
+        let _waiting = self.waiting.try_acquire().map_err(|_| too_many())?;
+        self.calls
+            .clone()
+            .acquire_owned()
+            .await
+            .map_err(|_| too_many())
+    }
+
+    /// A watch would hold a turn for good, and so is counted apart.
+    pub fn watch(&self) -> Result<OwnedSemaphorePermit, String> {
+        let permit = self.watches.clone().try_acquire_owned();
+        permit.map_err(|_| format!("more than {} watches open", limits::MAX_USER_WATCHES))
     }
 }
 
@@ -39,6 +51,7 @@ impl Quotas {
             connections: Semaphore::new(limits::MAX_IDENTITY_CONNECTIONS),
             waiting: Semaphore::new(limits::MAX_WAITING_CALLS),
             calls: Arc::new(Semaphore::new(calls)),
+            watches: Arc::new(Semaphore::new(limits::MAX_USER_WATCHES)),
         });
         quotas.insert(who.clone(), Arc::downgrade(&quota));
         quota

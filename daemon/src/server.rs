@@ -44,7 +44,8 @@ impl<G: Gate> Server<G> {
             .prepare();
         if let Some(listener) = metrics {
             call::method_names::<G>().for_each(|method| self.metrics.expect(method));
-            tasks.spawn(self.metrics.clone().serve(adopt(listener)?));
+            let (metrics, listener) = (self.metrics.clone(), adopt(listener)?);
+            tasks.spawn(async move { metrics.serve_on(&listener).await });
         }
         let last_use = Arc::new(LastUse::open(&self.identity.folder)?);
         // As a connection would, this keeps a draining daemon until it is done.
@@ -99,7 +100,8 @@ async fn say_farewell<G: Gate>(tasks: Tasks, reporter: HealthReporter, said: Can
     said.cancel();
 }
 
-async fn follow_certificates(identity: Arc<Identity>, metrics: Arc<Metrics>) {
+/// Keeps the metrics of the certificate current, which also has a renewed one taken up.
+pub async fn follow_certificates(identity: Arc<Identity>, metrics: Arc<Metrics>) {
     loop {
         let lifetime = identity.credentials().certificate.lifetime;
         metrics.certificate_expiry.set(lifetime.expires_at as f64);

@@ -63,6 +63,14 @@ impl Nodes {
         lock(&self.links).get(name).cloned()
     }
 
+    /// Whether [`Self::all`] would still give these.
+    pub fn are(&self, links: &[Arc<Link>]) -> bool {
+        let now = lock(&self.links);
+        now.values()
+            .map(Arc::as_ptr)
+            .eq(links.iter().map(Arc::as_ptr))
+    }
+
     pub fn all(&self) -> Vec<Arc<Link>> {
         lock(&self.links).values().cloned().collect()
     }

@@ -8,6 +8,8 @@ mod error;
 pub mod limits;
 mod name;
 pub mod output;
+#[doc(hidden)]
+pub mod request;
 mod suggest;
 pub mod text;
 mod toml_error;

@@ -166,6 +166,9 @@ pub const MAX_STREAMS: u32 = 256;
 /// Calls that a daemon serves at once for one user. More wait their turn, and delay nobody else.
 pub const MAX_USER_CALLS: usize = 16;
 
+/// Watches that a node keeps open for one user. A client that is refused one polls instead.
+pub const MAX_USER_WATCHES: usize = 4096;
+
 /// Calls that a daemon serves at once for the master, one admin or one writer.
 pub const MAX_WRITER_CALLS: usize = 256;
 
@@ -322,6 +325,61 @@ pub const SUSPICION_TIME: Duration = Duration::from_secs(2);
 
 /// Twice the longest step of the kernel clock that stamps files.
 pub const CLOCK_TICK: Duration = Duration::from_millis(20);
+
+// Watching.
+
+/// The first rest before a watcher tries a node again. Each further one is twice as long.
+pub const WATCH_FIRST_REST_TIME: Duration = Duration::from_millis(100);
+
+/// The longest such rest, and so about the longest that a watcher overlooks a node's return.
+pub const WATCH_LONGEST_REST_TIME: Duration = Duration::from_secs(5);
+
+/// Between two questions to a node that cannot be watched.
+pub const WATCH_POLL_TIME: Duration = Duration::from_secs(1);
+
+/// Between two checks of a watcher that no node has prompted.
+pub const WATCH_CHECK_TIME: Duration = Duration::from_secs(120);
+
+/// A burst of changes delays the restart of a command by at most this many times `--settle`.
+pub const MAX_SETTLE_PERIODS: u32 = 10;
+
+// The agent.
+
+/// Bytes in a value that the agent serves: the most that Vault's default storage takes in one entry.
+pub const MAX_AGENT_VALUE_BYTES: u64 = 1 << 20;
+
+/// Bytes in the values of one folder that the agent serves as one secret.
+pub const MAX_AGENT_FOLDER_BYTES: u64 = 4 << 20;
+
+/// Bytes of replies that the agent keeps for repeated requests, and again of values under `--max-stale`.
+pub const AGENT_CACHE_BYTES: usize = 16 << 20;
+
+/// Bytes of the agent's finished replies: those that it keeps, and those that it is still sending.
+pub const AGENT_REPLY_BYTES: usize = 64 << 20;
+
+/// Replies that the agent makes at once. More wait their turn.
+pub const MAX_AGENT_LOOKUPS: usize = 8;
+
+/// Open connections of the agent.
+pub const MAX_AGENT_CONNECTIONS: usize = 1024;
+
+/// Bytes in the first line and the headers of a request to the agent. It reads no body.
+pub const MAX_AGENT_REQUEST_BYTES: usize = 16 << 10;
+
+/// Bytes in the agent's token.
+pub const MAX_TOKEN_BYTES: usize = 1024;
+
+/// For the agent to answer: a check of the nodes that was under way, its own, and a read.
+pub const AGENT_REPLY_TIME: Duration = Duration::from_secs(25);
+
+/// Between two looks of the agent at its token file.
+pub const AGENT_FILE_TIME: Duration = Duration::from_secs(1);
+
+/// The longest between two checks of the nodes under `--max-stale`.
+pub const AGENT_CHECK_TIME: Duration = Duration::from_secs(5);
+
+/// How old a check of the nodes may be for a question about the agent's health, which needs no token.
+pub const AGENT_HEALTH_TIME: Duration = Duration::from_secs(1);
 
 // Certificates that dmuss issues.
 

@@ -33,6 +33,14 @@ pub fn write_private(path: &Path, bytes: &[u8]) -> Result<()> {
     Ok(file.commit()?)
 }
 
+/// Changes whenever a file does.
+pub type FileStamp = Option<(u64, i64, i64, u64)>;
+
+pub fn file_stamp(path: &Path) -> FileStamp {
+    let file = fs::metadata(path).ok()?;
+    Some((file.ino(), file.mtime(), file.mtime_nsec(), file.len()))
+}
+
 /// What a data folder says of itself.
 pub struct Marker {
     /// `node` or `master`.
@@ -61,16 +69,17 @@ impl Marker {
 
 /// A warning for each private key in `folder` that others may read.
 pub fn exposed_keys(folder: &Path) -> Vec<String> {
-    let warning = |name| {
-        let path = folder.join(name);
-        let mode = fs::metadata(&path).ok()?.mode() & 0o777;
-        let path = path.display();
-        (mode & 0o044 != 0).then(|| {
-            format!("others can read the key {path} (mode {mode:o}); run `chmod 600 {path}`")
-        })
-    };
     let keys = ["key.pem", crate::format::signing::KEY_FILE];
+    let warning = |name| exposed_file("the key", &folder.join(name));
     keys.into_iter().filter_map(warning).collect()
+}
+
+/// A warning if others may read a file, which holds `what`.
+pub fn exposed_file(what: &str, path: &Path) -> Option<String> {
+    let mode = fs::metadata(path).ok()?.mode() & 0o777;
+    let path = path.display();
+    (mode & 0o044 != 0)
+        .then(|| format!("others can read {what} {path} (mode {mode:o}); run `chmod 600 {path}`"))
 }
 
 /// A daemon's `data/`, which no other daemon can open while this value lives.

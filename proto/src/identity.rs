@@ -2,11 +2,11 @@
 
 use crate::certificate::{Certificate, Principal, Role};
 use crate::config::Config;
+use crate::folder::{FileStamp, file_stamp};
 use crate::format::signing::Verifier;
 use crate::revocation::{Refusal, Revocations};
 use crate::tls::{self, Credentials};
 use crate::{Error, Result, lock};
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
@@ -33,13 +33,10 @@ struct Loaded {
 }
 
 /// Changes whenever one of the TLS files does.
-type Fingerprint = [Option<(u64, i64, i64, u64)>; 3];
+type Fingerprint = [FileStamp; 3];
 
 fn fingerprint(folder: &Path) -> Fingerprint {
-    tls::FILES.map(|file| {
-        let file = std::fs::metadata(folder.join(file)).ok()?;
-        Some((file.ino(), file.mtime(), file.mtime_nsec(), file.len()))
-    })
+    tls::FILES.map(|file| file_stamp(&folder.join(file)))
 }
 
 impl Identity {

@@ -19,6 +19,10 @@ impl Plain {
         Self(Vec::with_capacity(capacity))
     }
 
+    pub fn copy_of(bytes: &[u8]) -> Self {
+        Self(bytes.to_vec())
+    }
+
     /// Panics if the bytes do not fit the capacity.
     pub fn push(&mut self, bytes: &[u8]) {
         assert!(bytes.len() <= self.0.capacity() - self.0.len());

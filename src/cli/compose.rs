@@ -46,6 +46,18 @@ x-user: &user
     timeout: 30s
     start_period: 30s
 
+# A user's sidecar. An application joins it with `network_mode: service:agent-NAME`, and finds the
+# token in the volume `user-NAME`.
+x-agent: &agent
+  <<: *confined
+  restart: unless-stopped
+  command: [agent, --listen, "127.0.0.1:8200", --token-file, /files/.token]
+  healthcheck:
+    test: [CMD, /dmuss, health, /identity, --listen, "127.0.0.1:8200"]
+    interval: 10s
+    timeout: 30s
+    start_period: 30s
+
 # Started by `docker-compose run` alone.
 x-tool: &tool
   <<: *confined
@@ -132,7 +144,7 @@ fn render(topology: &Topology) -> String {
         );
     }
     for (name, _) in &topology.users {
-        file.user(&label("user", name), &format!("users/{name}"));
+        file.user(name);
     }
     for name in topology.admin_names() {
         let service = if name == "admin" {
@@ -191,12 +203,14 @@ impl File {
     }
 
     /// Its identity folder is writable, as it remembers the newest roster there.
-    fn user(&mut self, name: &str, folder: &str) {
+    fn user(&mut self, user: &str) {
+        let name = &label("user", user);
         let lines = [
-            format!(r#"volumes: ["./cluster/{folder}:/identity", "{name}:/files"]"#),
+            format!(r#"volumes: ["./cluster/users/{user}:/identity", "{name}:/files"]"#),
             format!("networks: [{name}]"),
         ];
         self.service(name, "user", &lines);
+        self.service(&label("agent", user), "agent", &lines);
         self.volumes.push(name.into());
     }
 

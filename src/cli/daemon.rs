@@ -120,7 +120,7 @@ impl FormatTime for Prefix {
     }
 }
 
-fn start_logging(args: LogArgs, name: String) {
+pub fn start_logging(args: LogArgs, name: String) {
     // Only our own events: the debug output of a library could hold a message's bytes.
     let ours = Targets::new().with_target("dmuss", args.log_level);
     let lines = tracing_subscriber::fmt::layer()
@@ -142,6 +142,11 @@ fn start_logging(args: LogArgs, name: String) {
 }
 
 pub async fn health(folder: &Path, listen: Option<String>) -> Result<()> {
+    if let Some(address) = &listen
+        && Config::read(folder)?.principal()?.role == Role::User
+    {
+        return dmuss_agent::check_health(address).await;
+    }
     let identity = Identity::open(folder, &[Role::Master, Role::Node])?;
     let mut address = listen_address(listen, &identity.config)?;
     if let Ok(mut any) = address.parse::<SocketAddr>()

@@ -1,22 +1,25 @@
 //! Secrets as a whole environment: loading them, and `exec`.
 
-use super::Limits;
+use super::args::ExecArgs;
 use super::output::say;
-use dmuss::user::Client;
+use super::{Limits, child, follow};
+use dmuss::user::{Client, Snapshot};
 use dmuss_input::environment::{self, Value, can_run_code, variable_of};
 use dmuss_input::{format_size, limits::MAX_TEXT_BYTES};
 use dmuss_proto::{Error, ErrorKind, Result};
-use std::ffi::{OsStr, OsString};
+use std::ffi::OsStr;
 use std::os::unix::{ffi::OsStrExt, process::CommandExt};
-use std::{io, process::ExitCode};
+use std::process::{Command, ExitCode};
+
+pub type Variables = Vec<(String, Value)>;
 
 /// The `wanted` secrets under a prefix, in memory and by name.
 pub async fn load(
-    client: &Client,
+    snapshot: &Snapshot,
     prefix: &str,
     wanted: impl Fn(&str) -> bool,
 ) -> Result<Vec<(String, Value)>> {
-    let mut downloads = client.download_all(prefix).await?;
+    let mut downloads = snapshot.download(prefix, |_| true).await?;
     let (mut secrets, mut bytes, mut found) = (Vec::new(), 0, false);
     while let Some(secret) = downloads.next_secret() {
         found = true;
@@ -41,18 +44,22 @@ pub async fn load(
     }
     // A mistyped prefix must not start a program without its secrets.
     if !found && !prefix.is_empty() {
-        return Err(Error::new(
-            ErrorKind::NotFound,
-            format!("there are no secrets under {prefix}; `dmuss ls` lists yours"),
-        ));
+        return Err(nothing_under(prefix));
     }
     secrets.sort_by(|a, b| a.0.cmp(&b.0));
     Ok(secrets)
 }
 
+pub fn nothing_under(prefix: &str) -> Error {
+    Error::new(
+        ErrorKind::NotFound,
+        format!("there are no secrets under {prefix}; `dmuss ls` lists yours"),
+    )
+}
+
 /// Every secret under the prefix as a variable, with a warning for each that is a way to run code.
-async fn all_variables(client: &Client, prefix: &str) -> Result<Vec<(String, Value)>> {
-    let variables = environment::variables(prefix, &load(client, prefix, |_| true).await?)?;
+async fn all_variables(snapshot: &Snapshot, prefix: &str) -> Result<Vec<(String, Value)>> {
+    let variables = environment::variables(prefix, &load(snapshot, prefix, |_| true).await?)?;
     for (name, _) in variables.iter().filter(|(name, _)| can_run_code(name)) {
         say!(
             "warning: a secret sets {name}, so whoever can write it can run code in this command; \
@@ -64,7 +71,7 @@ async fn all_variables(client: &Client, prefix: &str) -> Result<Vec<(String, Val
 
 /// Just the variables in `only`. No other secret can add one, or make this fail.
 async fn named_variables(
-    client: &Client,
+    snapshot: &Snapshot,
     prefix: &str,
     only: &[String],
 ) -> Result<Vec<(String, Value)>> {
@@ -78,7 +85,7 @@ async fn named_variables(
         )));
     }
     let wanted = |name: &str| variable_of(prefix, name).is_some_and(|name| only.contains(&&*name));
-    let variables = environment::variables(prefix, &load(client, prefix, wanted).await?)?;
+    let variables = environment::variables(prefix, &load(snapshot, prefix, wanted).await?)?;
     let mut missing = only;
     missing.retain(|wanted| !variables.iter().any(|(name, _)| name == wanted));
     if !missing.is_empty() {
@@ -91,30 +98,35 @@ async fn named_variables(
     Ok(variables)
 }
 
+/// Those in `only`, or without any, all.
+pub async fn variables(snapshot: &Snapshot, prefix: &str, only: &[String]) -> Result<Variables> {
+    match only {
+        [] => all_variables(snapshot, prefix).await,
+        only => named_variables(snapshot, prefix, only).await,
+    }
+}
+
+pub fn set_variables<'a>(command: &'a mut Command, variables: &Variables) -> &'a mut Command {
+    command.envs(
+        variables
+            .iter()
+            .map(|(name, value)| (name, OsStr::from_bytes(value))),
+    )
+}
+
 /// Returns only if the command cannot be run, with the exit code that a shell would give.
 pub async fn exec(
     client: &Client,
     prefix: &str,
-    only: &[String],
-    command: &[OsString],
+    args: &ExecArgs,
     limits: &Limits,
 ) -> Result<ExitCode> {
-    let variables = match only {
-        [] => all_variables(client, prefix).await?,
-        only => named_variables(client, prefix, only).await?,
-    };
-    let mut next = std::process::Command::new(&command[0]);
-    next.args(&command[1..]).envs(
-        variables
-            .iter()
-            .map(|(name, value)| (name, OsStr::from_bytes(value))),
-    );
+    let variables = follow::once(client, async |snapshot| {
+        variables(snapshot, prefix, &args.only).await
+    })
+    .await?;
+    let mut next = Command::new(&args.command[0]);
+    set_variables(next.args(&args.command[1..]), &variables);
     limits.restore();
-    let error = next.exec();
-    say!("error: cannot run {}: {error}", command[0].display());
-    Ok(ExitCode::from(if error.kind() == io::ErrorKind::NotFound {
-        127
-    } else {
-        126
-    }))
+    Ok(child::not_started(&args.command, &next.exec()))
 }

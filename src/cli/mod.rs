@@ -1,18 +1,25 @@
 //! Dispatch, and the turning of errors into exit codes.
 
 mod admin;
+mod agent;
 mod args;
 mod audit_log;
 mod cert;
+mod child;
 mod compose;
 mod daemon;
 mod demo;
 mod environment;
+mod follow;
 mod output;
 mod plan;
 mod prompt;
 mod recover;
+mod render;
 mod status;
+mod supervise;
+mod template;
+mod tree;
 mod up;
 mod user;
 
@@ -65,6 +72,7 @@ fn run(Cli { identity, command }: Cli, limits: &Limits) -> Result<ExitCode> {
         Command::Compose { topology, init } => compose::run(&topology, init.as_deref()),
         Command::Idle => on_one_thread(daemon::idle()),
         Command::Master { daemon, catalog } => daemon::master(daemon, catalog),
+        Command::Agent(args) => agent::run(&identity()?, args),
         Command::Node(daemon) => daemon::node(daemon),
         Command::Health { folder, listen } => on_one_thread(daemon::health(&folder, listen)),
         Command::Cert(command) => on_one_thread(cert::run(command, identity)),
@@ -137,6 +145,7 @@ fn cluster_folder(identity: &Path) -> PathBuf {
 }
 
 /// The resource limits that this process started with.
+#[derive(Clone, Copy)]
 pub struct Limits([(Resource, Rlimit); 2]);
 
 impl Limits {
@@ -166,7 +175,7 @@ impl Limits {
         Self([core, files])
     }
 
-    /// For the command that `exec` becomes.
+    /// For a command that this process becomes or starts.
     fn restore(&self) {
         self.0
             .iter()

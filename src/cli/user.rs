@@ -1,20 +1,25 @@
 //! The commands of users.
 
-use super::Limits;
 use super::args::{ExportFormat, UserCommand};
 use super::environment::{exec, load};
-use super::output::{self, Bar, counted, emit, emit_json, say, table};
+use super::output::{self, Bar, emit, emit_json, say, table};
+use super::{Limits, follow, render, supervise, tree};
 use dmuss::user::{Client, Info, Secret};
-use dmuss_input::output::{AtomicFile, Tree};
-use dmuss_input::{SecretName, environment, format_size, parse_prefix};
-use dmuss_proto::{Result, blocking};
+use dmuss_input::output::AtomicFile;
+use dmuss_input::{environment, format_size, parse_prefix};
+use dmuss_proto::{Result, blocking, lock};
 use std::io::{self, IsTerminal};
-use std::{path::Path, process::ExitCode};
+use std::{collections::HashSet, path::Path, process::ExitCode, sync::Mutex};
 use tokio::sync::mpsc;
 
 pub async fn run(identity: &Path, command: UserCommand, limits: &Limits) -> Result<ExitCode> {
-    let client = Client::open(identity)?
-        .on_bad_node(|bad| say!("warning: read without node {}: {}", bad.node, bad.problem));
+    // A command that watches would meet the same node with every read.
+    let named = Mutex::new(HashSet::new());
+    let client = Client::open(identity)?.on_bad_node(move |bad| {
+        if lock(&named).insert(bad.node.clone()) {
+            say!("warning: read without node {}: {}", bad.node, bad.problem);
+        }
+    });
     let prefix = |prefix: Option<String>| parse_prefix(&prefix.unwrap_or_default());
     let warn_of_expiry = || {
         client
@@ -23,8 +28,13 @@ pub async fn run(identity: &Path, command: UserCommand, limits: &Limits) -> Resu
     };
     match command {
         UserCommand::Get {
-            tree: Some(folder), ..
-        } => get_tree(&client, &folder).await,
+            tree: Some(folder),
+            watch,
+            ..
+        } => match watch {
+            true => tree::keep_current(&client, &folder).await,
+            false => tree::get(&client, &folder).await,
+        },
         UserCommand::Get {
             name,
             output,
@@ -60,20 +70,24 @@ pub async fn run(identity: &Path, command: UserCommand, limits: &Limits) -> Resu
             format,
         } => {
             let prefix = prefix(given)?;
-            let secrets = load(&client, &prefix, |_| true).await?;
+            let secrets = follow::once(&client, async |snapshot| {
+                load(snapshot, &prefix, |_| true).await
+            })
+            .await?;
             emit(match format {
                 ExportFormat::Env => environment::export_env(&prefix, &secrets)?,
                 ExportFormat::Json => environment::export_json(&prefix, &secrets)?,
             })
         }
-        UserCommand::Exec {
-            prefix: given,
-            only,
-            command,
-        } => {
+        UserCommand::Exec(args) => {
             warn_of_expiry();
-            return exec(&client, &prefix(given)?, &only, &command, limits).await;
+            let prefix = prefix(args.prefix.clone())?;
+            return match args.watch {
+                true => supervise::run(&client, &prefix, &args, limits).await,
+                false => exec(&client, &prefix, &args, limits).await,
+            };
         }
+        UserCommand::Render(args) => render::run(&client, &args, limits).await,
     }?;
     warn_of_expiry();
     Ok(ExitCode::SUCCESS)
@@ -124,7 +138,7 @@ fn show(secrets: &[Info], json: bool) -> Result<()> {
 
 /// Runs `consume` on a thread that may block, on what `produce` sends. A slow disk or pipe must not
 /// stall the connections, or the nodes would seem to hang.
-async fn pipe<T: Send + 'static, R: Send + 'static>(
+pub async fn pipe<T: Send + 'static, R: Send + 'static>(
     produce: impl AsyncFnOnce(mpsc::Sender<T>) -> Result<()>,
     consume: impl FnOnce(mpsc::Receiver<T>) -> Result<R> + Send + 'static,
     depth: usize,
@@ -195,64 +209,4 @@ async fn get(client: &Client, name: &str, version: Option<u64>, path: Option<&Pa
     let out = pipe(produce, consume, 2).await;
     bar.clear();
     out?.finish()
-}
-
-enum Piece {
-    Begin(SecretName),
-    Bytes(Secret),
-    End,
-}
-
-async fn get_tree(client: &Client, folder: &Path) -> Result<()> {
-    let mut downloads = client.download_all("").await?;
-    let (tree, bar, total) = (Tree::open(folder)?, Bar::new(), downloads.total_bytes());
-    let produce = async |pieces: mpsc::Sender<Piece>| {
-        let mut done = 0;
-        // If the writer has stopped, its error is the one that is reported.
-        while let Some(secret) = downloads.next_secret().filter(|_| !pieces.is_closed()) {
-            pieces
-                .send(Piece::Begin(SecretName::parse(&secret.name)?))
-                .await
-                .ok();
-            while let Some(chunk) = downloads
-                .next_chunk()
-                .await?
-                .filter(|_| !pieces.is_closed())
-            {
-                done += chunk.len() as u64;
-                pieces.send(Piece::Bytes(chunk)).await.ok();
-                bar.update("reading", done, total);
-            }
-            pieces.send(Piece::End).await.ok();
-        }
-        Ok(())
-    };
-    let consume = move |mut pieces: mpsc::Receiver<Piece>| {
-        let (mut file, mut count) = (None, 0_u64);
-        while let Some(piece) = pieces.blocking_recv() {
-            match piece {
-                Piece::Begin(name) => file = Some(tree.create(&name)?),
-                Piece::Bytes(chunk) => file
-                    .iter_mut()
-                    .try_for_each(|file| output::write_all(file, &chunk))?,
-                Piece::End => {
-                    count += file
-                        .take()
-                        .map(AtomicFile::commit)
-                        .transpose()?
-                        .map_or(0, |()| 1)
-                }
-            }
-        }
-        Ok(tree.finish().map(|()| count)?)
-    };
-    let count = pipe(produce, consume, 12).await;
-    bar.clear();
-    say!(
-        "wrote {}, {}, to {}",
-        counted(count?, "secret"),
-        format_size(total),
-        folder.display()
-    );
-    Ok(())
 }

@@ -21,6 +21,10 @@ impl Gate for Store {
             audit: Audit::Read,
         },
         Method {
+            name: "Watch",
+            audit: Audit::Read,
+        },
+        Method {
             name: "Stage",
             audit: Audit::Change,
         },
@@ -37,12 +41,13 @@ impl Gate for Store {
             audit: Audit::Change,
         },
     ];
+    const WATCHES: &'static [&'static str] = &["Watch"];
 
     fn admit(&self, caller: &Principal, method: &str) -> Result<(), Status> {
         match (caller.role, method) {
             (Role::Master, _) | (Role::Admin, INTROSPECT) => Ok(()),
             (Role::Node, INTROSPECT) if *caller == self.identity.principal => Ok(()),
-            (Role::User, "Head" | "Read" | "ReadLayout" | INTROSPECT) => {
+            (Role::User, "Head" | "Read" | "ReadLayout" | "Watch" | INTROSPECT) => {
                 self.admit_user(&caller.name, method)
             }
             _ => Err(Status::permission_denied(format!(

@@ -9,6 +9,7 @@
 //! # }
 //! ```
 
+mod bells;
 #[doc(hidden)]
 pub mod disk;
 mod fence;

@@ -6,7 +6,7 @@ use crate::share::Speed;
 use crate::staging::Staging;
 use crate::store::{Reserve, Store, UnknownShares};
 use bytes::Bytes;
-use dmuss_daemon::{Call, Tasks};
+use dmuss_daemon::{Call, Gate, Tasks};
 use dmuss_input::limits::{
     MAX_HEAD_LAYOUT_BYTES, MAX_READ_BYTES, MAX_READ_RANGES, STAGE_IDLE_TIME,
 };
@@ -14,6 +14,7 @@ use dmuss_proto::certificate::Role;
 use dmuss_proto::format::{PlacementId, share::CHUNK_BYTES};
 use dmuss_proto::v1::{self, node_server::Node};
 use dmuss_proto::{Error, Result, timing::Timing};
+use futures_util::stream::{self, BoxStream, StreamExt};
 use std::collections::HashSet;
 use std::{ops::Range, sync::Arc};
 use tonic::{Request, Response, Status, Streaming};
@@ -70,6 +71,8 @@ fn layouts(store: &Store, records: &Records, user: &str, speed: Speed) -> Result
 
 #[tonic::async_trait]
 impl Node for Service {
+    type WatchStream = BoxStream<'static, std::result::Result<v1::WatchResponse, Status>>;
+
     async fn head(&self, request: Request<v1::HeadRequest>) -> Reply<v1::HeadResponse> {
         let (call, known) = (Call::of(&request), request.into_inner());
         let mut reply = v1::HeadResponse::default();
@@ -165,6 +168,23 @@ impl Node for Service {
             .await;
         let layout = layout.map_err(|_| Status::not_found("lacks a share, or cannot read it"))?;
         Ok(Response::new(v1::ReadLayoutResponse { layout }))
+    }
+
+    async fn watch(&self, request: Request<v1::WatchRequest>) -> Reply<Self::WatchStream> {
+        let call = Call::of(&request);
+        let mut bell = self.store.bells.listen(&call.caller().name);
+        bell.mark_changed();
+        let state = (bell, call, self.store.clone());
+        let news = stream::unfold(state, |(mut bell, call, store)| async move {
+            bell.changed().await.ok()?;
+            let commit = store.records().map(|records| records.commit.stamp);
+            // A watch lasts long enough for its caller's rights to end.
+            let valid = store.identity.check_peer(&call.peer).map_err(Status::from);
+            let admitted = valid.and_then(|()| store.admit(call.caller(), "Watch"));
+            let message = admitted.map(|()| v1::WatchResponse { commit });
+            Some((message, (bell, call, store)))
+        });
+        Ok(Response::new(news.boxed()))
     }
 
     async fn stage(

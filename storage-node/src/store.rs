@@ -1,5 +1,6 @@
 //! The data folder: share files by state, under the newest commit. Every method blocks.
 
+use crate::bells::Bells;
 use crate::disk::{Disk, is_full};
 use crate::fence::Fence;
 use crate::records::{RecordFiles, Records, Stale};
@@ -23,6 +24,7 @@ pub struct Store {
     pub identity: Arc<Identity>,
     pub disk: Arc<dyn Disk>,
     pub shares: PathBuf,
+    pub bells: Bells,
     data: Mutex<Arc<DataFolder>>,
     /// Held while the records change, and while anything is done on their strength.
     files: Mutex<RecordFiles>,
@@ -53,6 +55,7 @@ impl Store {
             identity,
             disk,
             shares: data.path().join(SHARES),
+            bells: Bells::default(),
             data: Mutex::new(data.into()),
             files: Mutex::new(files),
             records: Mutex::default(),
@@ -110,7 +113,8 @@ impl Store {
             self.identity.set_revoked(Revocations::of(&records.roster));
         }
         lock(&self.fence).raise(records.commit.stamp.epoch);
-        *lock(&self.records) = Some(records);
+        let old = lock(&self.records).replace(records.clone());
+        self.bells.ring(old.as_ref(), &records);
     }
 
     fn make_folders(&self) -> Result<()> {

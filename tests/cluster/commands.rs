@@ -265,7 +265,7 @@ async fn get_into_a_closed_pipe_ends_quietly() {
 }
 
 /// A terminal's two ends: the user's, and the program's.
-fn terminal() -> (fs::File, fs::File) {
+pub fn terminal() -> (fs::File, fs::File) {
     use rustix::pty::{OpenptFlags, grantpt, openpt, ptsname, unlockpt};
     use std::os::unix::{ffi::OsStrExt, fs::OpenOptionsExt};
     let user = openpt(OpenptFlags::RDWR | OpenptFlags::NOCTTY).unwrap();

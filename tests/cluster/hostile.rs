@@ -9,12 +9,13 @@ use dmuss_proto::certificate::Principal;
 use dmuss_proto::identity::Identity;
 use dmuss_proto::v1::{self, node_server::Node, node_server::NodeServer};
 use futures_util::future::join_all;
+use futures_util::stream::{self, BoxStream, StreamExt};
 use std::sync::Arc;
 use tokio::io::AsyncWriteExt;
 use tonic::{Code, Request, Response, Status, Streaming};
 
 #[derive(Clone, Copy, Debug)]
-enum Lie {
+pub enum Lie {
     Garbage,
     Oversized,
     /// Small on the wire, and huge once decoded.
@@ -46,6 +47,21 @@ impl Lie {
 
 #[tonic::async_trait]
 impl Node for Lie {
+    type WatchStream = BoxStream<'static, Result<v1::WatchResponse, Status>>;
+
+    async fn watch(&self, _: Request<v1::WatchRequest>) -> Reply<Self::WatchStream> {
+        let news = |epoch, count| {
+            let stamps = (0..count).map(move |sequence| Some(v1::Stamp { epoch, sequence }));
+            stream::iter(stamps.map(|commit| Ok(v1::WatchResponse { commit }))).boxed()
+        };
+        Ok(Response::new(match self {
+            Self::Boastful => news(u64::MAX, 1_000_000),
+            Self::Garbage => news(0, 1_000_000),
+            Self::Empty => stream::pending().boxed(),
+            _ => news(0, 0),
+        }))
+    }
+
     async fn head(&self, _: Request<v1::HeadRequest>) -> Reply<v1::HeadResponse> {
         let signed = Some(v1::Signed {
             body: self.bytes(),
@@ -137,6 +153,7 @@ impl Gate for Lie {
             open("Head"),
             open("Read"),
             open("ReadLayout"),
+            open("Watch"),
             open("Stage"),
             open("Announce"),
             open("Inventory"),
@@ -149,7 +166,7 @@ impl Gate for Lie {
     }
 }
 
-fn liar(cluster: &Cluster, node: &str, lie: Lie) -> Daemon {
+pub fn liar(cluster: &Cluster, node: &str, lie: Lie) -> Daemon {
     let (folder, tasks) = (cluster.folder().join(node), Tasks::default());
     let listener = bind(&address(cluster, node)).unwrap();
     let daemon = Daemon::new(tasks.clone(), listener.local_addr().unwrap());

@@ -1,12 +1,14 @@
 //! Whole clusters, in-process on real TLS, driven through the libraries and the command line.
 
 mod access;
+mod agent;
 mod apply;
 mod audit_log;
 mod bad_nodes;
 mod certificates;
 mod commands;
 mod environments;
+mod following;
 mod held_up;
 mod hostile;
 mod key_files;
@@ -14,6 +16,7 @@ mod leaks;
 mod outside_ca;
 mod peer_text;
 mod planning;
+mod process;
 mod recover;
 mod repair;
 mod revocation;
@@ -24,4 +27,5 @@ mod stored;
 mod support;
 mod threat_model;
 mod values;
+mod watching;
 mod writers;

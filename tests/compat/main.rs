@@ -9,6 +9,7 @@ mod release;
 mod sites;
 mod traffic;
 mod upgrade;
+mod watching;
 
 #[path = "../deploy/database.rs"]
 mod database;

@@ -34,7 +34,9 @@ fn services(file: &str) -> BTreeMap<&str, (&str, BTreeSet<&str>)> {
         rest.split_once(end).unwrap().0
     }
     let blocks = between(file, "\nservices:\n", "\n\nnetworks:").split("\n\n");
+    // A sidecar is its user's twin, which `a_sidecar_has_just_what_its_user_has` shows.
     blocks
+        .filter(|block| !block.contains("*agent"))
         .map(|block| {
             assert_eq!(block.matches("./cluster/").count(), 1, "{block}");
             let networks = between(block, "networks: [", "]").split(", ").collect();
@@ -79,6 +81,22 @@ fn a_user_shares_networks_with_its_own_nodes_alone_whatever_their_names() {
     assert_eq!(
         neighbours("writers/ci"),
         ["admin", "master"].map(String::from).into()
+    );
+}
+
+#[test]
+fn a_sidecar_has_just_what_its_user_has() {
+    let file = fs::read_to_string(checkout("deploy/docker-compose.yml")).unwrap();
+    let settings = |kind: &str| {
+        let anchor = format!("<<: *{kind}\n");
+        Vec::from_iter(
+            file.split("\n\n")
+                .filter_map(|block| Some(block.split_once(&anchor)?.1)),
+        )
+    };
+    assert_eq!(
+        (settings("agent").len(), settings("agent")),
+        (4, settings("user"))
     );
 }
 

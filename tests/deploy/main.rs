@@ -1,6 +1,7 @@
-//! Running dmuss in earnest: the Compose file, monitoring, and masters on PostgreSQL.
+//! Running dmuss in earnest: the Compose file, monitoring, masters on PostgreSQL, and others' clients.
 
 mod audit_log;
+mod clients;
 mod compose;
 mod database;
 mod monitoring;

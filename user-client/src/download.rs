@@ -4,7 +4,7 @@ use crate::view::{Found, Query, View};
 use crate::{ATTEMPTS, Client, Info};
 use bytes::Bytes;
 use dmuss_fetch::{Cursor, Reader};
-use dmuss_proto::{Error, ErrorKind, Result};
+use dmuss_proto::{Error, ErrorKind, Result, secrecy::Plain};
 use std::collections::{HashMap, VecDeque};
 use std::{fmt, ops::Deref, sync::Arc};
 
@@ -190,6 +190,16 @@ impl Downloads {
                 }
             }
         }
+    }
+
+    /// What is unread of the secret that [`Self::next_secret`] gave, which has at most `size` bytes.
+    #[doc(hidden)]
+    pub async fn whole(&mut self, size: u64) -> Result<Plain> {
+        let mut value = Plain::with_capacity(size as usize);
+        while let Some(chunk) = self.next_chunk().await? {
+            value.push(&chunk);
+        }
+        Ok(value)
     }
 
     /// Finds the versions that are still to be read in their new placements.

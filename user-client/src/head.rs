@@ -233,13 +233,7 @@ impl Heads {
                     failed.insert(links[index].name.as_str());
                 }
             }
-            let now = self.nodes.all();
-            if now.len() != links.len()
-                || now
-                    .iter()
-                    .zip(&links)
-                    .any(|(now, then)| !Arc::ptr_eq(now, then))
-            {
+            if !self.nodes.are(&links) {
                 return Ok(Polled::Redirected);
             }
             if !sure && self.is_quorum(|node| answered.contains(node), |node| failed.contains(node))

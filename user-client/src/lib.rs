@@ -24,20 +24,29 @@
 //! | `Denied` | the certificate is expired or revoked, or the user was removed |
 //! | `Format` | a later release wrote the data |
 
+mod backoff;
 mod download;
+mod follower;
 mod head;
+mod shared;
+mod snapshot;
 mod view;
+mod watch;
 
 pub use dmuss_proto::{Error, ErrorKind};
 pub use download::{Download, Downloads, Secret};
+#[doc(hidden)]
+pub use snapshot::Snapshot;
+pub use watch::Watch;
 
 use dmuss_fetch::{Nodes, Reader};
 use dmuss_input::{SecretName, parse_prefix};
 use dmuss_proto::{Result, certificate::Role, identity::Identity, timing::Timing};
 use futures_util::future::join;
 use head::Heads;
+use std::sync::{Arc, Mutex, Weak};
 use std::time::{Duration, SystemTime};
-use std::{fmt, path::Path, sync::Arc};
+use std::{fmt, path::Path};
 use view::{Found, Query, View};
 
 /// A value up to this size is read together with the check that the client's view is current.
@@ -50,6 +59,8 @@ const ATTEMPTS: usize = 32;
 #[derive(Clone)]
 pub struct Client {
     heads: Arc<Heads>,
+    checks: Arc<shared::Shared<Result<snapshot::Checked>>>,
+    follower: Arc<Mutex<Weak<follower::Follower>>>,
     on_bad_node: Option<BadNodeHandler>,
 }
 
@@ -69,6 +80,19 @@ pub struct Info {
     pub created: SystemTime,
     /// It cannot be read, because the secret is deleted or this version was lost.
     pub deleted: bool,
+}
+
+impl Info {
+    #[doc(hidden)]
+    pub fn of(name: &str, version: u64, size: u64, created: SystemTime) -> Self {
+        Self {
+            name: name.into(),
+            version,
+            size,
+            created,
+            deleted: false,
+        }
+    }
 }
 
 /// A node that failed during a read that succeeded without it.
@@ -104,6 +128,8 @@ impl Client {
         let nodes = Nodes::new(Identity::open(folder, &[Role::User])?, timing);
         Ok(Self {
             heads: Heads::new(nodes).into(),
+            checks: Arc::default(),
+            follower: Arc::default(),
             on_bad_node: None,
         })
     }
@@ -113,6 +139,11 @@ impl Client {
     pub fn on_bad_node(mut self, report: impl Fn(&BadNode) + Send + Sync + 'static) -> Self {
         self.on_bad_node = Some(Arc::new(report));
         self
+    }
+
+    #[doc(hidden)]
+    pub fn identity(&self) -> &Arc<Identity> {
+        &self.heads.nodes.identity
     }
 
     /// The user's name.
@@ -198,7 +229,7 @@ impl Client {
         let mut guess = None;
         if let Some(view) = self.heads.known() {
             // Nodes say with every read what their newest commit is, so one round trip can do.
-            let reader = Reader::new(&self.heads.nodes);
+            let reader = self.reader();
             let read = async {
                 let found = view
                     .find(&reader, name, version)
@@ -240,7 +271,7 @@ impl Client {
     where
         F: Future<Output = Result<T>>,
     {
-        let mut reader = Reader::new(&self.heads.nodes);
+        let mut reader = self.reader();
         let mut view = self
             .heads
             .refresh(&reader, self.heads.nodes.timing.call)
@@ -260,7 +291,7 @@ impl Client {
             return Err(error);
         }
         // The read may already have waited its full time for nodes that hang.
-        let reader = Reader::new(&self.heads.nodes);
+        let reader = self.reader();
         match self
             .heads
             .refresh(&reader, self.heads.nodes.timing.call / 6)
@@ -269,6 +300,10 @@ impl Client {
             Ok(newer) if !newer.is_like(view) => Ok((newer, reader)),
             _ => Err(error),
         }
+    }
+
+    fn reader(&self) -> Reader {
+        Reader::new(&self.heads.nodes)
     }
 
     fn report(&self, reader: &Reader) {

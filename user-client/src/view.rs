@@ -7,10 +7,11 @@ use dmuss_input::limits::MAX_CACHED_PAGES;
 use dmuss_proto::format::index::{self, Entry, Kind, Root};
 use dmuss_proto::format::layout::Layout;
 use dmuss_proto::format::records::{Commit, Listing};
-use dmuss_proto::format::{Fields, digest};
+use dmuss_proto::format::{Fields, digest, share::span};
 use dmuss_proto::secrecy::Plain;
 use dmuss_proto::{Error, ErrorKind, Result, lock};
 use std::collections::HashMap;
+use std::ops::Range;
 use std::sync::{Arc, Mutex, OnceLock};
 
 pub struct View {
@@ -30,7 +31,24 @@ pub struct Index {
     root: Root,
     message: Message,
     pub payload: Message,
-    pages: Mutex<HashMap<usize, Plain>>,
+    pages: Mutex<HashMap<usize, Arc<Plain>>>,
+}
+
+impl Index {
+    /// Remembers pages that were read end to end, unless they are too many.
+    fn keep(&self, pages: Range<usize>, mut bytes: &[u8]) {
+        let mut cache = lock(&self.pages);
+        if pages.len() > MAX_CACHED_PAGES {
+            return;
+        } else if cache.len() + pages.len() > MAX_CACHED_PAGES {
+            cache.clear();
+        }
+        for page in pages {
+            let own;
+            (own, bytes) = bytes.split_at(span(&self.root.pages[page].1));
+            cache.insert(page, Plain::copy_of(own).into());
+        }
+    }
 }
 
 /// One version of a secret, and where it lies.
@@ -222,13 +240,18 @@ impl View {
                 Query::Name(name) => index.root.pages_for(name),
                 Query::Under(prefix) => index.root.pages_under(prefix),
             };
-            let cached = lock(&index.pages)
-                .get(&pages.start)
-                .filter(|_| pages.len() == 1)
-                .map(|page| parse(page, 1));
-            if let Some(entries) = cached {
-                take(&index, entries?);
-            } else if !pages.is_empty() {
+            let cached: Option<Vec<_>> = {
+                let cache = lock(&index.pages);
+                pages
+                    .clone()
+                    .map(|page| cache.get(&page).cloned())
+                    .collect()
+            };
+            if let Some(cached) = cached {
+                for page in cached {
+                    take(&index, parse(&page, 1)?);
+                }
+            } else {
                 wants.push((
                     index.message.clone(),
                     index.root.pages[pages.start].1.start..index.root.pages[pages.end - 1].1.end,
@@ -243,13 +266,7 @@ impl View {
         };
         for ((index, pages), bytes) in unread.into_iter().zip(read) {
             take(&index, parse(&bytes, pages.len())?);
-            if pages.len() == 1 {
-                let mut cache = lock(&index.pages);
-                if cache.len() >= MAX_CACHED_PAGES {
-                    cache.clear();
-                }
-                cache.insert(pages.start, bytes);
-            }
+            index.keep(pages, &bytes);
         }
         Ok(found)
     }

@@ -3,13 +3,14 @@
 use std::fs::{self, File, OpenOptions};
 use std::io::{self, ErrorKind, Write};
 use std::os::fd::{AsFd, OwnedFd};
-use std::os::unix::ffi::OsStrExt;
+use std::os::unix::{ffi::OsStrExt, fs::MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use rustix::io::Errno;
 
 use super::staged::{Staged, sync_folder};
+use crate::error::shown_path;
 use crate::limits::MAX_LINK_HOPS;
 use crate::{Error, Result};
 
@@ -56,7 +57,7 @@ impl AtomicFile {
     /// If `path` is a folder, or its folder is missing or cannot be written.
     pub fn create(path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref();
-        let (file, ending) = start(path).map_err(|error| Error::io("write", path, error))?;
+        let (file, ending) = start(path).map_err(|error| unwritable(path, error))?;
         Ok(Self::new(file, path.to_owned(), ending))
     }
 
@@ -66,11 +67,15 @@ impl AtomicFile {
     /// If the disk fails or is full. The name then holds the old file or the new one, whole.
     pub fn commit(self) -> Result<()> {
         let Self { file, path, ending } = self;
-        finish(&file, ending).map_err(|error| Error::io("write", &path, error))
+        finish(&file, ending).map_err(|error| unwritable(&path, error))
     }
 
     pub(super) fn new(file: File, path: PathBuf, ending: Ending) -> Self {
         Self { file, path, ending }
+    }
+
+    pub(super) fn file(&self) -> &File {
+        &self.file
     }
 }
 
@@ -82,6 +87,26 @@ impl Write for AtomicFile {
 
     fn flush(&mut self) -> io::Result<()> {
         self.file.flush()
+    }
+}
+
+/// No rename can replace a file that is a mount point, and writing into it would show its readers
+/// half a file. Such a file often lies in a read-only folder, which then fails first.
+fn unwritable(path: &Path, error: io::Error) -> Error {
+    let device = |path: &Path| fs::metadata(path).map(|found| found.dev()).ok();
+    let is_mounted = match error.kind() {
+        ErrorKind::ResourceBusy => path.is_file(),
+        ErrorKind::ReadOnlyFilesystem | ErrorKind::PermissionDenied => fs::canonicalize(path)
+            .is_ok_and(|file| file.is_file() && file.parent().and_then(device) != device(&file)),
+        _ => false,
+    };
+    match is_mounted {
+        true => Error::bad(format!(
+            "cannot replace {}: the file is itself a mount point, as when one file is mounted into a \
+             container; mount its folder instead, or redirect standard output into it",
+            shown_path(path)
+        )),
+        false => Error::io("write", path, error),
     }
 }
 

@@ -17,7 +17,7 @@ use super::staged::Staged;
 use crate::error::{quoted, shown_path};
 use crate::{Error, Result, SecretName};
 
-const FOLDER: OFlags = OFlags::RDONLY
+pub(super) const FOLDER: OFlags = OFlags::RDONLY
     .union(OFlags::DIRECTORY)
     .union(OFlags::CLOEXEC);
 
@@ -28,8 +28,8 @@ const FOLDER: OFlags = OFlags::RDONLY
 #[derive(Debug)]
 #[must_use = "the files are not durable without `finish`"]
 pub struct Tree {
-    path: PathBuf,
-    root: Arc<OwnedFd>,
+    pub(super) path: PathBuf,
+    pub(super) root: Arc<OwnedFd>,
     state: Mutex<State>,
 }
 

@@ -1,6 +1,6 @@
 //! What the fuzzer does with its bytes. A panic is a finding.
 
-use dmuss_input::{Topology, environment};
+use dmuss_input::{Topology, environment, parse_prefix, request::Question};
 use dmuss_proto::format::layout::Layout;
 use dmuss_proto::format::records::{Commit, Roster};
 use dmuss_proto::format::share::{Run, SEAL_BYTES, Seal, ShareWriter};
@@ -20,6 +20,7 @@ pub fn run(target: &str, bytes: &[u8]) {
         "layout" => layout(bytes),
         "environment" => environment(bytes),
         "topology" => topology(bytes),
+        "request" => request(bytes),
         _ => panic!("there is no fuzz target {target}"),
     }
 }
@@ -192,5 +193,23 @@ fn topology(bytes: &[u8]) {
             topology.users.len()
         );
         topology.check_addresses().ok();
+    }
+}
+
+/// A request to the agent gives only a valid name, which is the one that its own spelling gives.
+fn request(bytes: &[u8]) {
+    let Ok(target) = str::from_utf8(bytes) else {
+        return;
+    };
+    let (path, query) = target.split_once('?').unwrap_or((target, ""));
+    for is_list in [false, true] {
+        let Ok(Some(question)) = Question::parse("secret", path, query, is_list) else {
+            continue;
+        };
+        let name = question.name();
+        assert_eq!(parse_prefix(name).unwrap(), name);
+        let spelt: String = name.bytes().map(|byte| format!("%{byte:02x}")).collect();
+        let again = Question::parse("secret", &format!("/v1/secret/metadata/{spelt}"), "", true);
+        assert_eq!(again.unwrap(), Some(Question::List(name.into())));
     }
 }

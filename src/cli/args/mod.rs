@@ -98,7 +98,7 @@ pub enum Command {
     /// Exit 0 if the daemon of an identity folder answers on this machine
     #[command(after_help = "Example:\n  dmuss health cluster/nodes/n1")]
     Health {
-        /// The daemon's identity folder
+        /// The daemon's identity folder, or with --listen that of an agent's user
         folder: PathBuf,
         /// Where it listens, if not at the address in its config.toml
         #[arg(long, env = "DMUSS_LISTEN", value_name = "ADDRESS")]
@@ -131,6 +131,12 @@ pub enum Command {
 
     #[command(flatten)]
     User(UserCommand),
+
+    /// Serve a user's secrets to Vault's clients, read-only (user)
+    #[command(after_help = "Examples:\n  dmuss agent --token-file token\n  \
+        VAULT_ADDR=http://127.0.0.1:8200 VAULT_TOKEN=$(cat token) vault kv get secret/prod\n  \
+        dmuss agent --listen unix:/run/dmuss/agent.sock --token-file token --max-stale 1h")]
+    Agent(AgentArgs),
 
     /// List, renew and revoke certificates
     #[command(subcommand)]
