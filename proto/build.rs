@@ -13,7 +13,11 @@ fn main() -> Result<(), Box<dyn Error>> {
         .build_transport(false)
         .bytes(".")
         .codec_path("crate::codec::Codec")
-        .skip_debug([".dmuss.v1.Change", ".dmuss.v1.UploadRequest"])
+        .skip_debug([
+            ".dmuss.v1.Candidate",
+            ".dmuss.v1.Change",
+            ".dmuss.v1.UploadRequest",
+        ])
         .compile_fds(descriptors)?;
     Ok(())
 }

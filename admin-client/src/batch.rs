@@ -21,6 +21,7 @@ pub(crate) struct Item {
     pub value: Value,
 }
 
+#[derive(Clone)]
 pub(crate) enum Value {
     Memory(Bytes),
     File(Box<SourceFile>),

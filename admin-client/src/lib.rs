@@ -26,22 +26,31 @@
 
 mod batch;
 mod certificates;
+mod change;
+mod compare;
+mod headline;
 mod link;
 mod manage;
 mod masters;
 pub mod provision;
 mod report;
 mod revoked;
+mod source;
 mod upload;
+mod verbs;
 
 pub use batch::Batch;
 pub use certificates::{CertificateStatus, Certificates, RevokeOptions};
+pub use change::{Preview, TopologyChange};
+pub use compare::{WriteOptions, Written};
 pub use dmuss_proto::{Error, ErrorKind};
 pub use manage::{ApplyOptions, RepairOptions};
 pub use report::{
-    Audit, Exposure, HistoryStatus, JobStatus, NodeStatus, Outcome, Progress, Receipt, SiteStatus,
-    Status, UserStatus,
+    Audit, Exposure, HistoryStatus, JobStatus, NodeStatus, Outcome, Progress, Reading, Receipt,
+    SiteStatus, Status, UserStatus,
 };
+pub use source::Source;
+pub use verbs::{Affected, SecretInfo};
 
 use dmuss_proto::{Result, certificate::Role, identity::Identity, timing::Timing};
 use masters::Masters;
@@ -99,6 +108,12 @@ impl Client {
             .into_iter()
             .chain(self.masters.revoked.warning())
             .collect()
+    }
+
+    /// Whether its identity is an admin's, and not a writer's.
+    #[doc(hidden)]
+    pub fn may_manage(&self) -> bool {
+        self.masters.identity.principal.role == Role::Admin
     }
 
     /// Stores a new version of a secret.

@@ -141,10 +141,10 @@ impl Client {
             dry_run: options.dry_run,
             destroy_secrets: options.destroy_secrets,
         };
-        self.follow(|mut attempt| async move {
+        let outcome = self.follow(|mut attempt| async move {
             attempt.master.apply(attempt.request(request.clone())).await
-        })
-        .await
+        });
+        Ok(self.after_change(outcome.await?).await)
     }
 
     /// Undoes the change of topology that is under way, and does nothing if there is none. Users and
@@ -162,11 +162,11 @@ impl Client {
             ),
             _ => status,
         };
-        self.follow(|mut attempt| async move {
+        let outcome = self.follow(|mut attempt| async move {
             let request = attempt.request(v1::AbortApplyRequest {});
             attempt.master.abort_apply(request).await.map_err(by_name)
-        })
-        .await
+        });
+        Ok(self.after_change(outcome.await?).await)
     }
 
     /// Chooses one of [`Status::histories`], and gives the status once it is in force. What the

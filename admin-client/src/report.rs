@@ -46,6 +46,8 @@ pub struct Outcome {
 pub struct Status {
     /// The cluster's name.
     pub cluster: String,
+    /// One sentence for people: who cannot read, who is one fault from that, and what to do.
+    pub headline: String,
     /// Every node is up with the master's history, nothing awaits repair, and no topology change is
     /// under way.
     pub healthy: bool,
@@ -79,7 +81,7 @@ pub struct Status {
     pub topology: String,
     /// The topology file that is being applied.
     pub target: Option<String>,
-    /// The master's background jobs.
+    /// The master's background jobs, and then those of admins that are under way.
     pub jobs: Vec<JobStatus>,
     /// Empty unless nodes disagree about what was committed, or a history was set aside. The
     /// master's own then comes first.
@@ -103,7 +105,7 @@ pub struct HistoryStatus {
     pub placements: u64,
 }
 
-/// A job that the master runs in the background.
+/// A job of the master's.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct JobStatus {
@@ -184,6 +186,21 @@ pub struct UserStatus {
     pub secrets: u64,
     /// Bytes of all kept versions, of deleted secrets too.
     pub bytes: u64,
+    /// Whether it can read, as far as the master can tell. `None` if the master is too old to say.
+    pub reading: Option<Reading>,
+}
+
+/// Whether a user can read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Reading {
+    /// It can, and still could after any one more fault.
+    Safe,
+    /// It can, but the failure of one more node, or site if the policy survives sites, may stop it.
+    AtRisk,
+    /// It cannot read some or all of its secrets.
+    Unable,
 }
 
 /// Who can learn what about whom.
@@ -227,6 +244,7 @@ impl From<v1::Receipt> for Receipt {
         v1::Receipt {
             version,
             degraded_nodes,
+            ..
         }: v1::Receipt,
     ) -> Self {
         Self {
@@ -267,16 +285,19 @@ impl From<v1::StatusResponse> for Status {
             unknown_shares: node.unknown_shares,
             certificate_expires_at: Some(node.certificate_expires_at).filter(|&at| at != 0),
         };
-        let user = |v1::UserStatus {
-                        name,
-                        secrets,
-                        bytes,
-                    }| UserStatus {
-            name,
-            secrets,
-            bytes,
+        let user = |user: v1::UserStatus| UserStatus {
+            reading: match user.reading.as_str() {
+                "safe" => Some(Reading::Safe),
+                "at_risk" => Some(Reading::AtRisk),
+                "unable" => Some(Reading::Unable),
+                _ => None,
+            },
+            name: user.name,
+            secrets: user.secrets,
+            bytes: user.bytes,
         };
-        Self {
+        let mut status = Self {
+            headline: String::new(),
             cluster: status.cluster,
             healthy: status.healthy,
             applying: status.applying,
@@ -303,7 +324,9 @@ impl From<v1::StatusResponse> for Status {
             signing_keys: printable(&status.signing_keys),
             histories: status.histories.into_iter().map(Into::into).collect(),
             jobs: status.jobs.into_iter().map(Into::into).collect(),
-        }
+        };
+        status.headline = crate::headline::of(&status);
+        status
     }
 }
 

@@ -37,12 +37,11 @@ impl Client {
         let items: Arc<[Item]> = batch.items.into();
         let only_puts = items.iter().all(|item| item.change.action() == Action::Put);
         let large = wire_bytes > MAX_WRITE_BYTES as u64;
-        if only_puts
-            && (large
-                || items
-                    .iter()
-                    .any(|item| item.change.user != items[0].change.user))
-        {
+        let is_joint = only_puts
+            && items
+                .iter()
+                .any(|item| item.change.user != items[0].change.user);
+        if large || is_joint {
             let upload = |attempt| {
                 let (changes, items) = (
                     items.iter().map(|item| item.change.clone()).collect(),
@@ -53,10 +52,6 @@ impl Client {
                 })
             };
             return self.masters.call_with(Load::Heavy, upload).await;
-        } else if large {
-            return Err(Error::bad_input(format!(
-                "a batch that deletes may hold at most {MAX_WRITE_BYTES} bytes; split it"
-            )));
         }
         let in_memory = items
             .iter()
@@ -212,7 +207,7 @@ fn loaded(item: &Item) -> Result<Change> {
 }
 
 /// Fewer than `count` bytes means the end.
-fn read_up_to(source: &mut impl Read, count: usize) -> Result<Bytes> {
+pub(crate) fn read_up_to(source: &mut impl Read, count: usize) -> Result<Bytes> {
     let (mut buffer, mut filled) = (Plain::zeroed(count), 0);
     while filled < count {
         match source.read(&mut buffer[filled..]) {
@@ -225,7 +220,11 @@ fn read_up_to(source: &mut impl Read, count: usize) -> Result<Bytes> {
     Ok(Bytes::from_owner(buffer).slice(..filled))
 }
 
-fn unreadable(error: io::Error) -> Error {
+pub(crate) fn unreadable(error: io::Error) -> Error {
+    let error = match error.downcast::<Error>() {
+        Ok(own) => return own,
+        Err(error) => error,
+    };
     error.downcast::<dmuss_input::Error>().map_or_else(
         |error| Error::from(error).context("cannot read the value"),
         Error::from,

@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
-/// Bytes in a `.env` or JSON file. Such a file is held in memory whole; `put` streams larger data.
+/// Bytes in a `.env`, JSON or YAML file. Such a file is held in memory whole; `put` streams larger data.
 pub const MAX_TEXT_BYTES: usize = 64 << 20;
 
 /// Bytes in a topology or configuration file: room for [`MAX_USERS`] users of thirty nodes each.
 pub const MAX_TOML_BYTES: usize = 16 << 20;
 
-/// Objects and arrays inside one another in a JSON file. It bounds the parser's stack.
+/// Objects and arrays inside one another in a JSON or YAML file. It bounds the parser's stack.
 pub const MAX_JSON_DEPTH: usize = 64;
 
 /// Bytes in a secret's name, in composed UTF-8. It also bounds the depth of a tree of files.
@@ -43,6 +43,18 @@ pub const MAX_IMPORT_NAME_BYTES: usize = 128 << 20;
 
 /// The longest duration, a century, so that adding one to a clock reading cannot overflow.
 pub const MAX_DURATION: Duration = Duration::from_secs(36_525 * 86_400);
+
+/// Characters in a value that `put --generate` makes.
+pub const MAX_GENERATED_CHARACTERS: usize = 65_536;
+
+/// A line of up to this many bytes is likely a password or a token, whose final newline is a slip.
+pub const SHORT_VALUE_BYTES: usize = 1024;
+
+/// Notes about one imported file, and likewise warnings. More are only counted.
+pub const MAX_IMPORT_REMARKS: usize = 20;
+
+/// Bytes in a line of a file for `docker run --env-file`, which refuses a longer one.
+pub const MAX_DOCKER_LINE_BYTES: usize = (64 << 10) - 1;
 
 /// Bytes in `NAME=value` for one environment variable: the most that Linux passes to a command.
 pub const MAX_VARIABLE_BYTES: usize = (128 << 10) - 1;
@@ -130,6 +142,12 @@ pub const MAX_READ_RANGES: usize = 128;
 
 /// Bytes of layouts that a node sends unasked with a commit.
 pub const MAX_HEAD_LAYOUT_BYTES: usize = 64 << 10;
+
+/// Secrets in one message that lists or compares them. With the longest names they take 11 MiB.
+pub const MAX_PAGE_SECRETS: usize = 10_000;
+
+/// How often the master begins a copy or a comparison again because its secrets have moved or changed.
+pub const MAX_COPY_ATTEMPTS: usize = 16;
 
 /// Bytes of lost secrets' names in one report. The rest are counted.
 pub const MAX_LISTED_BYTES: usize = 8 << 20;
@@ -307,6 +325,9 @@ pub const STATUS_POLL_TIME: Duration = Duration::from_millis(50);
 
 /// For a daemon to answer `health`.
 pub const HEALTH_TIME: Duration = Duration::from_secs(3);
+
+/// How long the prompt waits for more of a paste after a line, in tenths of a second.
+pub const PASTE_TENTHS: u8 = 5;
 
 /// How long a job runs before it gets a progress bar.
 pub const PROGRESS_DELAY_TIME: Duration = Duration::from_millis(100);

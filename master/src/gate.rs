@@ -73,6 +73,34 @@ impl Gate for Master {
             name: "RotateKey",
             audit: Audit::Change,
         },
+        Method {
+            name: "List",
+            audit: Audit::Read,
+        },
+        Method {
+            name: "Compare",
+            audit: Audit::Read,
+        },
+        Method {
+            name: "Copy",
+            audit: Audit::Change,
+        },
+        Method {
+            name: "Rollback",
+            audit: Audit::Change,
+        },
+        Method {
+            name: "DeletePrefix",
+            audit: Audit::Change,
+        },
+        Method {
+            name: "UndeletePrefix",
+            audit: Audit::Change,
+        },
+        Method {
+            name: "DestroyPrefix",
+            audit: Audit::Change,
+        },
     ];
 
     fn admit(&self, caller: &Principal, method: &str) -> Result<(), Status> {

@@ -2,18 +2,21 @@
 
 use crate::epoch::Epoch;
 use crate::jobs::{
-    audit::audit, certificates::certificates, choose::keep_history, destroy::destroy,
-    progress::Progress, refresh, repair::repair, revoke::revoke, rotate::rotate_key,
+    audit::audit, certificates::certificates, choose::keep_history, compare::compare,
+    destroy::destroy, list::list, progress::Progress, refresh, repair::repair, revoke::revoke,
+    rotate::rotate_key,
 };
 use crate::master::Master;
-use crate::model::revoking::InUse;
+use crate::model::{revoking::InUse, scope::Scope, transfer::Transfer};
 use crate::term::stepped_down;
-use crate::write::{Batch, Incoming, request_id, upload};
+use crate::write::{Batch, Incoming, request_id, transfer, upload};
+use bytes::Bytes;
 use dmuss_daemon::Call;
-use dmuss_input::{SecretName, limits};
+use dmuss_input::limits;
 use dmuss_proto::certificate::{Principal, Role};
 use dmuss_proto::v1::{self, Action, Outcome, admin_server::Admin};
-use dmuss_proto::{Error, Result, lock};
+use dmuss_proto::{Result, blocking, lock};
+use futures_util::future::BoxFuture;
 use futures_util::stream::{self, BoxStream, StreamExt};
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
@@ -47,6 +50,41 @@ impl Service {
         quota.acquire_owned().await.ok()
     }
 
+    async fn mark(
+        &self,
+        request: Request<v1::PrefixRequest>,
+        action: Action,
+        verb: &'static str,
+    ) -> Reply<v1::Receipt> {
+        let (epoch, call, request) = self.open(request)?;
+        let prefix = Scope::prefix(request.user, &request.prefix)?;
+        call.about([format!("{verb} {prefix}")]);
+        self.transfer(
+            epoch,
+            call,
+            request.request_id,
+            Transfer::Mark(prefix, action, request.count),
+            verb,
+        )
+        .await
+    }
+
+    async fn transfer(
+        &self,
+        epoch: Arc<Epoch>,
+        call: Arc<Call>,
+        id: Bytes,
+        what: Transfer,
+        verb: &'static str,
+    ) -> Reply<v1::Receipt> {
+        let permit = self.permit(&call, limits::MAX_UPLOADS).await;
+        let (_, receipt) = start(epoch, verb, |epoch, progress| async move {
+            let _permit = permit;
+            transfer(&epoch.placer, call, &id, what, &progress).await
+        });
+        Ok(Response::new(receipt.await?))
+    }
+
     /// The epoch that serves a call.
     fn open<T>(&self, request: Request<T>) -> Result<(Arc<Epoch>, Arc<Call>, T)> {
         let (epoch, call) = (self.master.epoch()?, Call::of(&request));
@@ -59,16 +97,36 @@ impl Service {
     }
 }
 
-/// Runs a job to its end, whether or not its caller stays, and streams how far it has come.
+/// Runs a job to its end, whether or not its caller stays. `status` lists it meanwhile.
+fn start<T, F>(
+    epoch: Arc<Epoch>,
+    name: &'static str,
+    job: impl FnOnce(Arc<Epoch>, Progress) -> F,
+) -> (Progress, BoxFuture<'static, Result<T>>)
+where
+    T: Send + 'static,
+    F: Future<Output = Result<T>> + Send + 'static,
+{
+    let running = epoch.workers.enlist(name);
+    let progress = running.progress.clone();
+    let job = job(epoch.clone(), progress.clone());
+    let outcome = epoch.term.detach(async move {
+        let _running = running;
+        job.await
+    });
+    (progress, Box::pin(outcome))
+}
+
+/// The same, and streams how far it has come.
 fn with_progress<F>(
     epoch: Arc<Epoch>,
+    name: &'static str,
     job: impl FnOnce(Arc<Epoch>, Progress) -> F,
 ) -> Reply<Stream<v1::Progress>>
 where
     F: Future<Output = Result<Outcome>> + Send + 'static,
 {
-    let progress = Progress::default();
-    let outcome = Box::pin(epoch.term.detach(job(epoch.clone(), progress.clone())));
+    let (progress, outcome) = start(epoch, name, job);
     let updates = stream::unfold(Some((progress, outcome)), |running| async move {
         let (progress, mut outcome) = running?;
         let Ok(ended) = tokio::time::timeout(limits::PROGRESS_TIME, &mut outcome).await else {
@@ -98,6 +156,7 @@ impl Admin for Service {
     type ApplyStream = Stream<v1::Progress>;
     type AbortApplyStream = Stream<v1::Progress>;
     type RotateKeyStream = Stream<v1::Progress>;
+    type ListStream = Stream<v1::ListResponse>;
 
     async fn write(&self, request: Request<v1::WriteRequest>) -> Reply<v1::Receipt> {
         let (epoch, call, mut request) = self.open(request)?;
@@ -158,18 +217,74 @@ impl Admin for Service {
 
     async fn destroy(&self, request: Request<v1::DestroyRequest>) -> Reply<Outcome> {
         let (epoch, call, request) = self.open(request)?;
-        let name = SecretName::parse(&request.name)
-            .map_err(Error::from)?
-            .into_string();
-        dmuss_input::check_identifier("user", &request.user).map_err(Error::from)?;
-        call.about([format!("{}/{name}", request.user)]);
-        let id = match &request.request_id[..] {
-            [] => dmuss_proto::secrecy::os_random(),
-            id => request_id(&call, id)?,
+        let doomed = Scope::secret(request.user, &request.name)?;
+        destroy_scope(epoch, call, &request.request_id, doomed, None).await
+    }
+
+    async fn destroy_prefix(&self, request: Request<v1::PrefixRequest>) -> Reply<Outcome> {
+        let (epoch, call, request) = self.open(request)?;
+        let doomed = Scope::prefix(request.user, &request.prefix)?;
+        destroy_scope(epoch, call, &request.request_id, doomed, request.count).await
+    }
+
+    async fn delete_prefix(&self, request: Request<v1::PrefixRequest>) -> Reply<v1::Receipt> {
+        self.mark(request, Action::Delete, "rm -r").await
+    }
+
+    async fn undelete_prefix(&self, request: Request<v1::PrefixRequest>) -> Reply<v1::Receipt> {
+        self.mark(request, Action::Undelete, "undelete -r").await
+    }
+
+    async fn copy(&self, request: Request<v1::CopyRequest>) -> Reply<v1::Receipt> {
+        let (epoch, call, request) = self.open(request)?;
+        let (id, verb) = (
+            request.request_id.clone(),
+            if request.delete { "mv" } else { "cp" },
+        );
+        let copy = Transfer::copy(request)?;
+        call.about([format!("{verb} from {}", copy.scope())]);
+        self.transfer(epoch, call, id, copy, verb).await
+    }
+
+    async fn rollback(&self, request: Request<v1::RollbackRequest>) -> Reply<v1::Receipt> {
+        let (epoch, call, request) = self.open(request)?;
+        let secret = Scope::secret(request.user, &request.name)?;
+        call.about([format!("rollback {secret} to version {}", request.version)]);
+        let rollback = Transfer::Rollback(secret, request.version);
+        self.transfer(epoch, call, request.request_id, rollback, "rollback")
+            .await
+    }
+
+    async fn list(&self, request: Request<v1::ListRequest>) -> Reply<Self::ListStream> {
+        let (epoch, _, request) = self.open(request)?;
+        let all = blocking(move || list(&epoch.ledger, request)).await?;
+        let pages = stream::iter(all).chunks(limits::MAX_PAGE_SECRETS);
+        Ok(Response::new(
+            pages
+                .map(|secrets| Ok(v1::ListResponse { secrets }))
+                .boxed(),
+        ))
+    }
+
+    async fn compare(&self, request: Request<v1::CompareRequest>) -> Reply<v1::CompareResponse> {
+        let (epoch, call, v1::CompareRequest { candidates }) = self.open(request)?;
+        if candidates.len() > limits::MAX_PAGE_SECRETS {
+            return Err(Status::invalid_argument(format!(
+                "one call compares at most {} values",
+                limits::MAX_PAGE_SECRETS
+            )));
+        }
+        let _permit = self.permit(&call, limits::MAX_UPLOADS).await;
+        let comparisons = tokio::select! {
+            compared = compare(&epoch.ledger, &epoch.fleet, &candidates) => compared?,
+            () = epoch.term.tasks.stopped() => return Err(stepped_down().into()),
         };
-        let rewriter = epoch.rewriter.clone();
-        let job = async move { destroy(&rewriter, &call, id, (request.user, name)).await };
-        Ok(Response::new(epoch.term.detach(job).await?))
+        call.about(
+            candidates
+                .iter()
+                .map(|candidate| format!("{}/{}", candidate.user, candidate.name)),
+        );
+        Ok(Response::new(v1::CompareResponse { comparisons }))
     }
 
     async fn status(&self, request: Request<v1::StatusRequest>) -> Reply<v1::StatusResponse> {
@@ -187,21 +302,21 @@ impl Admin for Service {
         let (epoch, call, request) = self.open(request)?;
         call.about(request.drop_lost.then(|| "drop lost secrets".into()));
         call.about(request.erase_unknown.then(|| "erase unknown shares".into()));
-        with_progress(epoch, |epoch, progress| async move {
+        with_progress(epoch, "repair", |epoch, progress| async move {
             repair(&epoch.rewriter, &call, request, &progress).await
         })
     }
 
     async fn compact(&self, request: Request<v1::CompactRequest>) -> Reply<Self::CompactStream> {
         let (epoch, call, _) = self.open(request)?;
-        with_progress(epoch, |epoch, progress| async move {
+        with_progress(epoch, "compact", |epoch, progress| async move {
             refresh::compact(&epoch.rewriter, &call, &progress).await
         })
     }
 
     async fn refresh(&self, request: Request<v1::RefreshRequest>) -> Reply<Self::RefreshStream> {
         let (epoch, call, _) = self.open(request)?;
-        with_progress(epoch, |epoch, progress| async move {
+        with_progress(epoch, "refresh", |epoch, progress| async move {
             refresh::refresh(&epoch.rewriter, &call, &progress).await
         })
     }
@@ -214,7 +329,7 @@ impl Admin for Service {
                 .destroy_secrets
                 .then(|| "destroy the secrets of removed users".into()),
         );
-        with_progress(epoch, |epoch, progress| async move {
+        with_progress(epoch, "apply", |epoch, progress| async move {
             epoch.applier.apply(request, &call, &progress).await
         })
     }
@@ -224,7 +339,7 @@ impl Admin for Service {
         request: Request<v1::AbortApplyRequest>,
     ) -> Reply<Self::AbortApplyStream> {
         let (epoch, call, _) = self.open(request)?;
-        with_progress(epoch, |epoch, progress| async move {
+        with_progress(epoch, "apply --abort", |epoch, progress| async move {
             epoch.applier.abort(&call, &progress).await
         })
     }
@@ -302,10 +417,31 @@ impl Admin for Service {
         }
         call.about([format!("retire the key {}", request.key)]);
         call.starts();
-        with_progress(epoch, |epoch, progress| async move {
+        with_progress(epoch, "rotate-key", |epoch, progress| async move {
             rotate_key(&epoch, &call, &request.key, &progress).await
         })
     }
+}
+
+async fn destroy_scope(
+    epoch: Arc<Epoch>,
+    call: Arc<Call>,
+    id: &[u8],
+    doomed: Scope,
+    count: Option<u64>,
+) -> Reply<Outcome> {
+    call.about([format!(
+        "{}{doomed}",
+        if doomed.is_prefix { "all under " } else { "" }
+    )]);
+    let id = match id {
+        [] => dmuss_proto::secrecy::os_random(),
+        id => request_id(&call, id)?,
+    };
+    let (_, outcome) = start(epoch, "destroy", |epoch, progress| async move {
+        destroy(&epoch.rewriter, &call, id, doomed, count, &progress).await
+    });
+    Ok(Response::new(outcome.await?))
 }
 
 /// Names revocations in the audit log, and puts them in force.

@@ -2,7 +2,7 @@
 
 use crate::epoch::Epoch;
 use crate::model::summary::{self, NodeSummary, Summary};
-use crate::model::{choice, sites};
+use crate::model::{choice, reading, sites};
 use dmuss_input::limits::{MAX_LISTED_BYTES, MAX_LISTED_NAMES};
 use dmuss_proto::blocking;
 use dmuss_proto::certificate::shortest_lifetime;
@@ -29,9 +29,16 @@ fn describe(
     }: &Epoch,
 ) -> StatusResponse {
     let state = ledger.state();
-    let users = ledger.names(|names| summary::usage(&state, names));
+    let mut users = ledger.names(|names| summary::usage(&state, names));
     let mut warnings = warnings.clone();
     let (summary, histories) = fleet.health(|health| {
+        let readings = reading::of_users(&state, health);
+        for user in &mut users {
+            user.reading = readings
+                .get(user.name.as_str())
+                .map_or("", |reading| reading.as_str())
+                .into();
+        }
         warnings.extend(summary::history_warnings(&state, health));
         warnings.extend(summary::unknown_share_warnings(&state, health));
         warnings.extend(summary::stand_in_warning(&state, health));

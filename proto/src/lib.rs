@@ -44,10 +44,16 @@ pub mod v1 {
 
     pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
 
-    // These two carry plaintext, which must not reach a log.
+    // These carry plaintext or its digest, which must not reach a log.
     impl std::fmt::Debug for Change {
         fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
             f.debug_struct("Change").finish_non_exhaustive()
+        }
+    }
+
+    impl std::fmt::Debug for Candidate {
+        fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+            f.debug_struct("Candidate").finish_non_exhaustive()
         }
     }
 

@@ -51,8 +51,19 @@ fn labels(svg: &str) -> Vec<String> {
 fn the_pictures_in_the_manual_are_current() {
     let planner = paper();
     let plan = plan_svg(&planner, &planner.plan(&SIZES).unwrap(), &SIZES);
+    // The README's first cluster.
+    let (names, mut policy) = (
+        ["alice", "bob", "carol", "dave"].map(String::from),
+        Policy::default(),
+    );
+    (policy.colluding_sites, policy.down_sites) = (1, 1);
+    let sites = planner_of(&dmuss_report::design_toml_for(3, 6, &names, &policy).unwrap());
     for (name, svg) in [
         ("plan.svg", plan),
+        (
+            "sites.svg",
+            plan_svg(&sites, &sites.plan(&[1 << 20; 4]).unwrap(), &[1 << 20; 4]),
+        ),
         ("region.svg", region_svg(&planner, 1, 2)),
     ] {
         let path = format!("{}/../docs/{name}", env!("CARGO_MANIFEST_DIR"));

@@ -48,14 +48,24 @@ pub fn parse_signal(text: &str) -> Result<Signal, String> {
         .ok_or_else(|| format!("give one of {}", SIGNALS.map(|(name, _)| name).join(", ")))
 }
 
-/// A command that gets the limits which this process was started with, and does not outlive it.
-/// Spawn it on the main thread: Linux ties it to the thread, and not to the process.
+/// A command that gets the limits which this process was started with.
+pub fn unbound(words: &[OsString], limits: &Limits) -> Command {
+    prepared(words, *limits, None)
+}
+
+/// The same, and it does not outlive this process. Spawn it on the main thread: Linux ties it to
+/// the thread, and not to the process.
 pub fn command(words: &[OsString], limits: &Limits) -> Command {
-    let (mut command, limits) = (Command::new(&words[0]), *limits);
+    prepared(words, *limits, Some(Signal::TERM))
+}
+
+#[cfg_attr(not(target_os = "linux"), allow(unused_variables))]
+fn prepared(words: &[OsString], limits: Limits, when_orphaned: Option<Signal>) -> Command {
+    let mut command = Command::new(&words[0]);
     let prepare = move || {
         limits.restore();
         #[cfg(target_os = "linux")]
-        rustix::process::set_parent_process_death_signal(Some(Signal::TERM))?;
+        rustix::process::set_parent_process_death_signal(when_orphaned)?;
         Ok(())
     };
     // SAFETY: `prepare` only makes system calls. It allocates nothing and takes no lock.

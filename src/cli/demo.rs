@@ -46,13 +46,20 @@ pub async fn run(folder: Option<&Path>) -> Result<()> {
         stage.trespass("alice", "n2").await?;
         stage.daemons.stop().await;
 
-        show!("\n2. The default policy: perfect privacy, and any one node may fail");
-        let mut stage =
-            Stage::open(dmuss::RESILIENT, &scratch.path().join("resilient"), &files).await?;
-        stage.daemons.kill("nodes/n1").await?;
-        show!("   killed node n1");
+        show!("\n2. The default policy on three sites: perfect privacy, and any one site may fail");
+        let mut stage = Stage::open(&on_sites(), &scratch.path().join("sites"), &files).await?;
+        let (site, nodes) = stage.topology.sites[0].clone();
+        for node in &nodes {
+            stage.daemons.kill(&format!("nodes/{node}")).await?;
+        }
+        show!("   killed the site {site}: {}", nodes.join(" "));
         stage.read_all(&files).await?;
         stage.daemons.stop().await;
+
+        show!("\n3. A thief copies disks of that cluster, and runs `dmuss recover` on them");
+        let (user, own) = &stage.topology.users[0];
+        stage.steal(&format!("all the nodes of {user}"), own, &files, Some(user))?;
+        stage.steal(&format!("the whole site {site}"), &nodes, &files, None)?;
         emit("\nEvery byte came back. Both clusters are stopped and removed.\n")
     };
     tokio::select! {
@@ -60,6 +67,15 @@ pub async fn run(folder: Option<&Path>) -> Result<()> {
         () = interrupted => Err(Error::new(ErrorKind::Io, "interrupted")),
         done = acts => done,
     }
+}
+
+/// The shipped topology of three sites, with the paper's users in place of its own.
+fn on_sites() -> String {
+    let text = include_str!("../../topologies/three-sites.toml").to_owned();
+    let names = ["web", "api", "db", "jobs"].into_iter().zip(USERS);
+    names.fold(text, |text, (own, (user, _))| {
+        text.replace(&format!("\n{own} = "), &format!("\n{user} = "))
+    })
 }
 
 fn samples(folder: &Path) -> Result<Files> {
@@ -239,6 +255,52 @@ impl Stage {
         Ok(())
     }
 
+    /// Requires copies of these nodes to give all the files of `owner`, and none of anyone else's.
+    fn steal(
+        &self,
+        what: &str,
+        nodes: &[String],
+        files: &Files,
+        owner: Option<&str>,
+    ) -> Result<()> {
+        let loot = tempfile::tempdir_in(&self.dir)?;
+        let (disks, out) = (loot.path().join("disks"), loot.path().join("out"));
+        for node in nodes {
+            copy_folder(&self.dir.join("nodes").join(node), &disks.join(node))?;
+        }
+        let request = dmuss_recover::Request {
+            out: out.clone(),
+            folders: vec![disks],
+            ..Default::default()
+        };
+        let report = dmuss_recover::recover(&request, &mut Vec::new())?;
+        let mut findings = Vec::new();
+        for ((user, _), files) in USERS.iter().zip(files) {
+            let found = report.users.iter().find(|found| found.name == *user);
+            let count = found.map_or(0, |found| found.secrets + found.unsure);
+            let due = Vec::from_iter(files.iter().filter(|_| owner == Some(user)));
+            let is_back = |(name, path): &(&String, &PathBuf)| {
+                are_equal(&out.join(user).join(name), path).unwrap_or(false)
+            };
+            if count != due.len() as u64 || !due.iter().all(is_back) {
+                return Err(Error::format(format!(
+                    "{what} gave {} of {user}'s, which is wrong",
+                    counted(count, "file")
+                )));
+            }
+            findings.push(format!("{count} of {user}'s {}", files.len()));
+        }
+        let verdict = owner.map_or("nothing at all".into(), |owner| {
+            format!("the secrets of {owner}, and no one else's")
+        });
+        show!(
+            "   {what}, {}, gave {verdict}:\n     {} files",
+            nodes.join(" "),
+            findings.join(", ")
+        );
+        Ok(())
+    }
+
     /// The client never calls a node outside its access set, so this makes the call by hand.
     async fn trespass(&self, user: &str, node: &str) -> Result<()> {
         let identity = Identity::open(&self.dir.join("users").join(user), &[Role::User])?;
@@ -260,6 +322,31 @@ impl Stage {
             )),
             Err(error) => Err(error),
             Ok(_) => Err(Error::format(format!("{node} let {user} read"))),
+        }
+    }
+}
+
+fn copy_folder(from: &Path, to: &Path) -> std::io::Result<()> {
+    fs::create_dir_all(to)?;
+    for entry in fs::read_dir(from)? {
+        let (from, to) = entry.map(|entry| (entry.path(), to.join(entry.file_name())))?;
+        match from.is_dir() {
+            true => copy_folder(&from, &to)?,
+            false => drop(fs::copy(from, to)?),
+        }
+    }
+    Ok(())
+}
+
+fn are_equal(first: &Path, second: &Path) -> std::io::Result<bool> {
+    let files = [File::open(first)?, File::open(second)?];
+    loop {
+        let mut pieces = [Vec::new(), Vec::new()];
+        for (file, piece) in files.iter().zip(&mut pieces) {
+            file.take(1 << 20).read_to_end(piece)?;
+        }
+        if pieces[0] != pieces[1] || pieces[0].is_empty() {
+            return Ok(pieces[0] == pieces[1]);
         }
     }
 }

@@ -2,6 +2,7 @@
 
 mod admin;
 mod agent;
+mod apply;
 mod args;
 mod audit_log;
 mod cert;
@@ -11,20 +12,24 @@ mod daemon;
 mod demo;
 mod environment;
 mod follow;
+mod list;
 mod output;
 mod plan;
 mod prompt;
+mod put;
 mod recover;
 mod render;
 mod status;
+mod suggest;
 mod supervise;
 mod template;
 mod tree;
 mod up;
 mod user;
+mod verbs;
 
 use args::{CatalogCommand, Cli, Command};
-use clap::{CommandFactory, Parser};
+use clap::CommandFactory;
 use dmuss_proto::{Error, ErrorKind, Result};
 use output::{emit, say};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
@@ -32,7 +37,7 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 pub fn main() -> ExitCode {
-    let cli = Cli::parse();
+    let cli = args::parse();
     let limits = Limits::tighten();
     run(cli, &limits).unwrap_or_else(|error| {
         say!("error: {error}");
@@ -57,14 +62,17 @@ fn run(Cli { identity, command }: Cli, limits: &Limits) -> Result<ExitCode> {
         let folder = identity
             .clone()
             .inspect(|folder| warn_of_exposed_keys(folder));
-        folder.ok_or_else(|| Error::bad_input(hint))
+        folder
+            .ok_or_else(|| Error::bad_input(hint))
+            .and_then(suggest::check_folder)
     };
     match command {
         Command::Plan(args) => return plan::plan(&args),
-        Command::Admin(command) => return on_one_thread(admin::run(&identity()?, command)),
+        Command::Admin(command) => return on_one_thread(admin::run(&identity()?, command, limits)),
         Command::User(command) => return on_one_thread(user::run(&identity()?, command, limits)),
         Command::AuditLog(command) => return audit_log::run(command),
         Command::Recover(args) => return recover::run(args),
+        Command::List(command) => on_one_thread(list::run(&identity()?, command)),
         Command::Design(args) => plan::design(&args),
         Command::Init { topology, dir } => init(&topology, &dir),
         Command::Demo { folder } => on_one_thread(demo::run(folder.as_deref())),

@@ -2,10 +2,15 @@
 
 use super::exit_code;
 use super::output::{counted, emit, emit_json, say, table};
-use dmuss::admin::{Client, NodeStatus, Status, provision};
+use dmuss::admin::{Client, NodeStatus, Reading, Status, provision};
 use dmuss_input::format_size;
 use dmuss_proto::{ErrorKind, Result, folder::exposed_keys};
 use std::{path::Path, process::ExitCode, time::Duration};
+
+/// About the most that a secret's padding and its entry add to a node, and a placement's layout and
+/// seal. While these outweigh the values, a ratio to the bound says nothing about the coding.
+const SECRET_OVERHEAD_BYTES: u64 = 512;
+const PLACEMENT_OVERHEAD_BYTES: u64 = 4096;
 
 pub async fn status(
     admin: &Client,
@@ -44,23 +49,6 @@ pub async fn status(
 }
 
 fn describe(status: &Status) -> String {
-    let state = match status {
-        Status { healthy: true, .. } => "healthy".into(),
-        _ if status
-            .histories
-            .iter()
-            .skip(1)
-            .any(|other| !other.nodes.is_empty()) =>
-        {
-            "split between histories".into()
-        }
-        Status { applying: true, .. } => "applying a topology change".into(),
-        _ => format!(
-            "degraded: {} of {}",
-            status.degraded_placements,
-            counted(status.placements, "placement")
-        ),
-    };
     let node = |node: &NodeStatus| {
         let state = if !node.up {
             "down"
@@ -98,9 +86,15 @@ fn describe(status: &Status) -> String {
             user.name.clone(),
             user.secrets.to_string(),
             format_size(user.bytes),
+            match user.reading {
+                Some(Reading::Unable) => "cannot read",
+                Some(Reading::AtRisk) => "one fault from being unable to read",
+                _ => "",
+            }
+            .into(),
         ]
     });
-    let users = table(&["USER", ">SECRETS", ">SIZE"], users);
+    let users = table(&["USER", ">SECRETS", ">SIZE", ""], users);
     let reason = status.fault_bound_reason.iter();
     let reason = String::from_iter(reason.map(|reason| format!("  {reason}\n")));
     let lost = status.lost.iter().map(|name| format!("lost: {name}\n"));
@@ -111,7 +105,31 @@ fn describe(status: &Status) -> String {
             job.last_error.as_ref()?
         ))
     });
-    let remarks: String = lost
+    let running = status.jobs.iter().filter_map(|job| {
+        let progress = job.progress.as_ref()?;
+        let amount = match progress.total_bytes {
+            0 => String::new(),
+            total => format!(
+                ", {} of {}",
+                format_size(progress.done_bytes),
+                format_size(total)
+            ),
+        };
+        Some(format!(
+            "running: {}: {}{amount}\n",
+            job.name, progress.step
+        ))
+    });
+    let degraded = (status.degraded_placements > 0).then(|| {
+        format!(
+            "degraded: {} of {}\n",
+            status.degraded_placements,
+            counted(status.placements, "placement")
+        )
+    });
+    let remarks: String = running
+        .chain(degraded)
+        .chain(lost)
         .chain(stuck)
         .chain(
             status
@@ -121,8 +139,8 @@ fn describe(status: &Status) -> String {
         )
         .collect();
     format!(
-        "cluster {} is {state}\n\n{nodes}\n{users}\n{}\n{reason}{remarks}",
-        status.cluster,
+        "{}\n\n{nodes}\n{users}\n{}\n{reason}{remarks}",
+        status.headline,
         against_bound(status)
     )
 }
@@ -155,10 +173,14 @@ pub fn against_bound(status: &Status) -> String {
         None => ("the bound, without parity,", status.bound_bytes),
     };
     let stored = status.fullest_node_bytes;
-    let ratio = if bound > 0.0 {
-        format!(" ({:.3} times)", stored as f64 / bound)
-    } else {
-        String::new()
+    let secrets: u64 = status.users.iter().map(|user| user.secrets).sum();
+    let overhead = SECRET_OVERHEAD_BYTES * secrets + PLACEMENT_OVERHEAD_BYTES * status.placements;
+    let ratio = match bound {
+        0.0 => String::new(),
+        _ if bound < overhead as f64 => {
+            ", which leaves out the padding and indexes that small secrets mostly are".into()
+        }
+        _ => format!(" ({:.3} times)", stored as f64 / bound),
     };
     format!(
         "the fullest node holds {}; {name} is {}{ratio}",

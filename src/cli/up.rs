@@ -111,11 +111,11 @@ impl Daemons {
     }
 
     /// The master goes first, so that it can finish its writes.
-    pub async fn stop(mut self) {
+    pub async fn stop(&mut self) {
         let master = self.children.remove(&self.dir.join("master")).flatten();
         for mut group in [
             Vec::from_iter(master),
-            self.children.into_values().flatten().collect(),
+            std::mem::take(&mut self.children).into_values().flatten().collect(),
         ] {
             group.iter_mut().for_each(|child| drop(child.stdin.take()));
             for child in &mut group {

@@ -2,17 +2,17 @@
 
 use super::args::{ExportFormat, UserCommand};
 use super::environment::{exec, load};
-use super::output::{self, Bar, emit, emit_json, say, table};
+use super::output::{self, Bar, emit, say};
+use super::suggest::{Wanted, own_name};
 use super::{Limits, follow, render, supervise, tree};
-use dmuss::user::{Client, Info, Secret};
+use dmuss::user::{Client, Secret};
 use dmuss_input::output::AtomicFile;
-use dmuss_input::{environment, format_size, parse_prefix};
+use dmuss_input::{environment, parse_prefix};
 use dmuss_proto::{Result, blocking, lock};
-use std::io::{self, IsTerminal};
 use std::{collections::HashSet, path::Path, process::ExitCode, sync::Mutex};
 use tokio::sync::mpsc;
 
-pub async fn run(identity: &Path, command: UserCommand, limits: &Limits) -> Result<ExitCode> {
+pub fn open(identity: &Path) -> Result<Client> {
     // A command that watches would meet the same node with every read.
     let named = Mutex::new(HashSet::new());
     let client = Client::open(identity)?.on_bad_node(move |bad| {
@@ -20,6 +20,11 @@ pub async fn run(identity: &Path, command: UserCommand, limits: &Limits) -> Resu
             say!("warning: read without node {}: {}", bad.node, bad.problem);
         }
     });
+    Ok(client)
+}
+
+pub async fn run(identity: &Path, command: UserCommand, limits: &Limits) -> Result<ExitCode> {
+    let client = open(identity)?;
     let prefix = |prefix: Option<String>| parse_prefix(&prefix.unwrap_or_default());
     let warn_of_expiry = || {
         client
@@ -41,30 +46,15 @@ pub async fn run(identity: &Path, command: UserCommand, limits: &Limits) -> Resu
             version,
             ..
         } => {
-            get(
+            let name = name.unwrap_or_default();
+            own_name(
                 &client,
-                &name.unwrap_or_default(),
-                version,
-                output.as_deref(),
+                &name,
+                Wanted::Secret,
+                get(&client, &name, version, output.as_deref()).await,
             )
             .await
         }
-        UserCommand::Ls {
-            prefix: given,
-            json,
-        } => {
-            let secrets = client.list(&prefix(given)?).await?;
-            match (json, io::stdout().is_terminal()) {
-                (false, false) => emit(
-                    secrets
-                        .iter()
-                        .flat_map(|secret| [&secret.name, "\n"])
-                        .collect::<String>(),
-                ),
-                _ => show(&secrets, json),
-            }
-        }
-        UserCommand::History { name, json } => show(&client.history(&name).await?, json),
         UserCommand::Export {
             prefix: given,
             format,
@@ -73,67 +63,28 @@ pub async fn run(identity: &Path, command: UserCommand, limits: &Limits) -> Resu
             let secrets = follow::once(&client, async |snapshot| {
                 load(snapshot, &prefix, |_| true).await
             })
-            .await?;
+            .await;
+            let secrets = own_name(&client, &prefix, Wanted::Prefix, secrets).await?;
             emit(match format {
                 ExportFormat::Env => environment::export_env(&prefix, &secrets)?,
                 ExportFormat::Json => environment::export_json(&prefix, &secrets)?,
+                ExportFormat::Dotenv => environment::export_dotenv(&prefix, &secrets)?,
+                ExportFormat::Docker => environment::export_docker(&prefix, &secrets)?,
             })
         }
         UserCommand::Exec(args) => {
             warn_of_expiry();
             let prefix = prefix(args.prefix.clone())?;
-            return match args.watch {
+            let ended = match args.watch {
                 true => supervise::run(&client, &prefix, &args, limits).await,
                 false => exec(&client, &prefix, &args, limits).await,
             };
+            return own_name(&client, &prefix, Wanted::Prefix, ended).await;
         }
         UserCommand::Render(args) => render::run(&client, &args, limits).await,
     }?;
     warn_of_expiry();
     Ok(ExitCode::SUCCESS)
-}
-
-fn show(secrets: &[Info], json: bool) -> Result<()> {
-    let created = |secret: &Info| {
-        jiff::Timestamp::try_from(secret.created)
-            .map(|time| format!("{time:.0}"))
-            .unwrap_or_default()
-    };
-    if json {
-        #[derive(serde::Serialize)]
-        struct Row<'a> {
-            name: &'a str,
-            version: u64,
-            size: u64,
-            created: String,
-            deleted: bool,
-        }
-        let rows = secrets.iter().map(|info| Row {
-            name: &info.name,
-            version: info.version,
-            size: info.size,
-            created: created(info),
-            deleted: info.deleted,
-        });
-        return emit_json(&rows.collect::<Vec<_>>());
-    }
-    let row = |secret: &Info| {
-        let name = if secret.deleted {
-            format!("{} (deleted)", secret.name)
-        } else {
-            secret.name.clone()
-        };
-        vec![
-            secret.version.to_string(),
-            format_size(secret.size),
-            created(secret),
-            name,
-        ]
-    };
-    emit(table(
-        &[">VERSION", ">SIZE", "CREATED", "NAME"],
-        secrets.iter().map(row),
-    ))
 }
 
 /// Runs `consume` on a thread that may block, on what `produce` sends. A slow disk or pipe must not

@@ -39,9 +39,16 @@ async fn the_demo_stores_a_folder_and_cleans_up() {
     );
     assert_eq!(text.matches(": identical").count(), 8, "{text}");
     assert!(
-        ["stored 9 files", "the bound", "was refused", "without n1"]
-            .iter()
-            .all(|words| text.contains(words)),
+        [
+            "stored 9 files",
+            "the bound",
+            "was refused",
+            "without n1",
+            "gave the secrets of alice, and no one else's",
+            "paris, n1 n2, gave nothing at all"
+        ]
+        .iter()
+        .all(|words| text.contains(words)),
         "{text}"
     );
     assert_eq!(fs::read_dir(temporary.path()).unwrap().count(), 0);
@@ -282,7 +289,7 @@ pub fn terminal() -> (fs::File, fs::File) {
 }
 
 /// Adds what the terminal has shown since the last call.
-fn look(mut user: &fs::File, screen: &mut Vec<u8>) -> String {
+pub fn look(mut user: &fs::File, screen: &mut Vec<u8>) -> String {
     std::io::Read::read_to_end(&mut user, screen).ok();
     String::from_utf8_lossy(screen).into_owned()
 }

@@ -1,7 +1,9 @@
 //! A command that goes on running, and what it has printed so far.
 
+use crate::commands::{look, terminal};
 use crate::support::{command, eventually};
 use rustix::process::{Pid, Signal, kill_process};
+use std::io::Write;
 use std::path::Path;
 use std::process::Stdio;
 use std::{fs, time::Duration};
@@ -61,4 +63,28 @@ impl Drop for Process {
             eprintln!("the process said:\n{}", self.said());
         }
     }
+}
+
+/// Runs a command line at a terminal, and types something once `question` has been asked. Gives
+/// the exit code and what the terminal showed.
+pub async fn at_a_terminal(
+    folder: &Path,
+    line: &str,
+    question: &str,
+    typed: &str,
+) -> (i32, String) {
+    let ((user, program), mut screen) = (terminal(), Vec::new());
+    let mut command = command(folder, &Vec::from_iter(line.split(' ')));
+    let mut child = command
+        .stdin(program.try_clone().unwrap())
+        .stderr(program)
+        .spawn()
+        .unwrap();
+    eventually(question, async || {
+        look(&user, &mut screen).contains(question)
+    })
+    .await;
+    (&user).write_all(typed.as_bytes()).unwrap();
+    let code = child.wait().await.unwrap().code().unwrap();
+    (code, look(&user, &mut screen))
 }

@@ -27,7 +27,7 @@ fn surface(build: Build) -> BTreeSet<String> {
             let spelling = entry.split("  ").next().unwrap();
             if !line.starts_with(' ') {
                 (section, flag) = (line, "");
-            } else if section == "Commands:" && spelling != "help" {
+            } else if section.starts_with("Commands") && spelling != "help" {
                 pending.push([&words[..], &[spelling.into()]].concat());
             } else if entry.starts_with('-') && !section.starts_with("Example") {
                 let (names, value) = spelling.split_once(" <").unzip();

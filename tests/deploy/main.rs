@@ -5,5 +5,7 @@ mod clients;
 mod compose;
 mod database;
 mod monitoring;
+mod moving;
 mod postgres;
+mod readers;
 mod support;

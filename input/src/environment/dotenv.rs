@@ -1,21 +1,18 @@
-//! The `.env` parser. Nothing is ever expanded.
+//! The lines of a `.env` file. [`quoting`](super::quoting) reads their values.
 
-use super::{Batch, Value, append, is_blank};
+use super::quoting::{self, Reading, Remark, split_line};
+use super::references::References;
+use super::{Batch, is_blank};
 use crate::Result;
 use crate::error::line_of;
 
-/// A cause and its remedy, or a value and the text after it.
-type Parsed<'a> = std::result::Result<(Value, &'a str), &'static str>;
-
-const UNCLOSED: &str = "the quote that opens this value is never closed; add the closing one";
-const SPACES: [char; 2] = [' ', '\t'];
-
-pub(super) fn parse(batch: &mut Batch) -> Result<()> {
-    let text = batch.text;
+pub(super) fn parse(batch: &mut Batch, expand: bool) -> Result<()> {
+    let (text, mut references) = (batch.text, References::new(expand));
     let mut rest = text;
     loop {
         rest = rest.trim_start_matches(is_blank);
         if rest.is_empty() {
+            references.warn(batch);
             return Ok(());
         }
         if rest.starts_with('#') {
@@ -23,27 +20,94 @@ pub(super) fn parse(batch: &mut Batch) -> Result<()> {
             continue;
         }
         let offset = text.len() - rest.len();
-        let (key, after_key) = key(rest).map_err(|cause| batch.error(offset, cause))?;
-        let (value, after_value) = value(after_key).map_err(|cause| batch.error(offset, cause))?;
-        let (trailer, next) = split_line(after_value);
-        let comment = trailer.trim_start_matches(is_blank);
-        if !(comment.is_empty() || comment.starts_with('#') && comment.len() < trailer.len()) {
-            let line = line_of(text, text.len() - after_value.len());
-            return Err(batch.error(
-                offset,
-                format!(
-                    "the value's quote closes on line {line} and more text follows; add a missing \
-                     quote, or put a value that holds quotes inside the other kind"
-                ),
+        let line = declaration(rest);
+        if line.is_declared && is_key(split_line(line.rest).0.trim_end_matches(is_blank)) {
+            batch.note(offset, "this name has no value, and is left out");
+            rest = split_line(rest).1;
+            continue;
+        }
+        let refuse = |cause: &str| {
+            match text[..offset].trim_end_matches([' ', '\t']).ends_with("\\\n") {
+            true => batch.error(offset, "the line before ends in a backslash, which only a shell joins to this one; make them one line"),
+            false => batch.error(offset, cause),
+        }
+        };
+        if line.is_array {
+            return Err(refuse(
+                "this declares an array, which is no one value; remove the line",
             ));
         }
+        let (key, after_key) = key(line.rest).map_err(refuse)?;
+        let Reading {
+            value,
+            dollars,
+            remark,
+            rest: after,
+        } = quoting::read(after_key).map_err(refuse)?;
+        if !quoting::ends_line(after) {
+            let line = line_of(text, text.len() - after.len());
+            return Err(refuse(&format!(
+                "the value's quote closes on line {line} and more text follows; add a missing \
+                 quote, or put a value that holds quotes inside the other kind"
+            )));
+        }
+        match remark {
+            Some(Remark::Note(note)) => batch.note(offset, note),
+            Some(Remark::Warning(warning)) => batch.warn(offset, warning),
+            None => {}
+        }
+        let value = references.resolve(batch, offset, value, &dollars)?;
         batch.add(offset, key, value)?;
-        rest = next;
+        rest = split_line(after).1;
     }
 }
 
-fn split_line(text: &str) -> (&str, &str) {
-    text.split_at(text.find('\n').unwrap_or(text.len()))
+/// A line, less the words with which a shell declares a variable.
+struct Declaration<'a> {
+    rest: &'a str,
+    is_declared: bool,
+    is_array: bool,
+}
+
+fn declaration(text: &str) -> Declaration<'_> {
+    let in_line = |c: char| c != '\n' && is_blank(c);
+    let after_word = |text: &'_ str| text.find(|c| is_blank(c) || c == '=').unwrap_or(text.len());
+    let (word, rest) = text.split_at(after_word(text));
+    let mut line = Declaration {
+        rest: rest.trim_start_matches(in_line),
+        is_declared: true,
+        is_array: false,
+    };
+    // `export = 1` sets a key of that name.
+    if !matches!(word, "export" | "declare" | "typeset")
+        || line.rest.starts_with(['=', '\n'])
+        || line.rest.is_empty()
+    {
+        return Declaration {
+            rest: text,
+            is_declared: false,
+            is_array: false,
+        };
+    }
+    while line.rest.starts_with('-') {
+        let (flags, rest) = line.rest.split_at(after_word(line.rest));
+        let rest = rest.trim_start_matches(in_line);
+        if rest.starts_with('=') {
+            break;
+        }
+        line.is_array |= flags.contains(['a', 'A']);
+        line.rest = rest;
+    }
+    line
+}
+
+fn is_key(text: &str) -> bool {
+    let allowed = |c: char| match c {
+        '_' | '.' | '-' | '/' | ':' => true,
+        _ if c.is_ascii() => c.is_ascii_alphanumeric(),
+        _ => !is_blank(c),
+    };
+    !text.is_empty() && text.chars().all(allowed)
 }
 
 /// The key that starts `text`, and what follows its `=`.
@@ -51,102 +115,8 @@ fn key(text: &str) -> std::result::Result<(&str, &str), &'static str> {
     let equals = split_line(text).0.find('=').ok_or(
         "the line has no '='; write NAME=value, with quotes around a value of several lines",
     )?;
-    let key = text[..equals].trim_end_matches(is_blank);
-    let key = match key.strip_prefix("export") {
-        Some(name) if name.starts_with(is_blank) => name.trim_start_matches(is_blank),
-        _ => key,
-    };
-    let allowed = |c: char| match c {
-        '_' | '.' | '-' | '/' | ':' => true,
-        _ if c.is_ascii() => c.is_ascii_alphanumeric(),
-        _ => !is_blank(c),
-    };
-    if key.is_empty() || !key.chars().all(allowed) {
-        return Err("a name of letters, digits and _.-/: must stand before '='; write NAME=value");
+    match text[..equals].trim_end_matches(is_blank) {
+        key if is_key(key) => Ok((key, &text[equals + 1..])),
+        _ => Err("a name of letters, digits and _.-/: must stand before '='; write NAME=value"),
     }
-    Ok((key, &text[equals + 1..]))
-}
-
-fn value(text: &str) -> Parsed<'_> {
-    let start = text.trim_start_matches(SPACES);
-    if start.starts_with('\'') {
-        single_quoted(start)
-    } else if let Some(inside) = start.strip_prefix('"') {
-        double_quoted(inside)
-    } else {
-        unquoted(text)
-    }
-}
-
-fn unquoted(text: &str) -> Parsed<'_> {
-    let (line, rest) = split_line(text);
-    let mut hashes = line.match_indices('#').map(|(offset, _)| offset);
-    let comment = hashes.find(|&offset| line[..offset].ends_with(SPACES));
-    let value = line[..comment.unwrap_or(line.len())].trim_matches(SPACES);
-    if value.starts_with(['“', '”', '„', '‘', '’']) {
-        return Err("the value starts with a curly quote; put straight quotes around it");
-    }
-    if value.starts_with(is_blank) || value.ends_with(is_blank) {
-        return Err(
-            "the value starts or ends with a non-breaking or invisible space; \
-                    remove that, or put the value in quotes to keep it",
-        );
-    }
-    if value.contains('\r') {
-        return Err("the file mixes kinds of line ends; save it with LF or CRLF");
-    }
-    Ok((value.as_bytes().to_vec().into(), rest))
-}
-
-/// Literal text, but for the ways in which shells' own output leaves the quotes and comes back.
-///
-/// `'it''s'` is not among them: a shell would drop the apostrophe that its writer meant.
-fn single_quoted(mut rest: &str) -> Parsed<'_> {
-    let mut value = Value::default();
-    while let Some(inside) = rest.strip_prefix('\'') {
-        let (part, after) = inside.split_once('\'').ok_or(UNCLOSED)?;
-        append(&mut value, part.as_bytes());
-        rest = after;
-        let mut resumes = part.ends_with('\r') && rest.starts_with("'\n");
-        while let Some(after) = rest.strip_prefix("\\'").or(rest.strip_prefix("\"'\"")) {
-            append(&mut value, b"'");
-            (rest, resumes) = (after, true);
-        }
-        if !resumes {
-            break;
-        }
-    }
-    Ok((value, rest))
-}
-
-fn double_quoted(mut rest: &str) -> Parsed<'_> {
-    let mut value = Value::default();
-    let (mut has_escape, mut has_plain_backslash) = (false, false);
-    loop {
-        let (part, special) = rest.split_at(rest.find(['"', '\\']).ok_or(UNCLOSED)?);
-        append(&mut value, part.as_bytes());
-        let (byte, length) = match special.as_bytes() {
-            [b'"', ..] => {
-                rest = &special[1..];
-                break;
-            }
-            [_, b'n', ..] => (b'\n', 2),
-            [_, b'r', ..] => (b'\r', 2),
-            [_, b't', ..] => (b'\t', 2),
-            [_, byte @ (b'\\' | b'"' | b'$' | b'`'), ..] => (*byte, 2),
-            _ => (b'\\', 1),
-        };
-        has_plain_backslash |= length == 1;
-        has_escape |= length == 2 && b"\n\r\t\\".contains(&byte);
-        append(&mut value, &[byte]);
-        rest = &special[length..];
-    }
-    // "C:\Users\nina" is a path, and reading its \n as a line break would corrupt it.
-    if has_escape && has_plain_backslash {
-        return Err(
-            "some backslashes in the value look like escapes and others do not; \
-                    use single quotes to keep them all, or double each plain one",
-        );
-    }
-    Ok((value, rest))
 }

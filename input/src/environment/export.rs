@@ -52,7 +52,7 @@ pub fn export_env(prefix: &str, secrets: &[(String, Value)]) -> Result<Value> {
     let mut out = Value::default();
     for item in select(prefix, secrets, variable_name)? {
         item.check_no_nul()?;
-        item.check_text()?;
+        item.text()?;
         let key = item.key.as_str();
         if key.len() > MAX_COMPONENT_BYTES {
             return Err(item.error(&format!(
@@ -94,7 +94,7 @@ pub fn export_json(prefix: &str, secrets: &[(String, Value)]) -> Result<Value> {
     let mut out = Value::new(b"{".to_vec());
     let items = select(prefix, secrets, |name| Some(name.to_owned()))?;
     for (position, item) in items.iter().enumerate() {
-        item.check_text()?;
+        item.text()?;
         append(&mut out, b"\n  ");
         append_json_string(&mut out, item.key.as_bytes());
         append(&mut out, b": ");
@@ -108,14 +108,14 @@ pub fn export_json(prefix: &str, secrets: &[(String, Value)]) -> Result<Value> {
 }
 
 /// A secret, and the key that it is exported under.
-struct Item<'a> {
+pub(super) struct Item<'a> {
     name: &'a str,
-    key: String,
-    value: &'a Value,
+    pub key: String,
+    pub value: &'a Value,
 }
 
 impl Item<'_> {
-    fn check_no_nul(&self) -> Result<()> {
+    pub fn check_no_nul(&self) -> Result<()> {
         if self.value.contains(&0) {
             return Err(self.error(
                 "holds a NUL byte, which no variable can; fetch it with `dmuss get`, \
@@ -125,8 +125,8 @@ impl Item<'_> {
         Ok(())
     }
 
-    fn check_text(&self) -> Result<()> {
-        str::from_utf8(self.value).map(drop).map_err(|_| {
+    pub fn text(&self) -> Result<&str> {
+        str::from_utf8(self.value).map_err(|_| {
             self.error(
                 "is not UTF-8 text; fetch it with `dmuss get`, \
                  and choose a prefix that leaves it out",
@@ -134,12 +134,12 @@ impl Item<'_> {
         })
     }
 
-    fn error(&self, cause: &str) -> Error {
+    pub fn error(&self, cause: &str) -> Error {
         Error::bad(format!("the secret {} {cause}", quoted(self.name)))
     }
 }
 
-fn select<'a>(
+pub(super) fn select<'a>(
     prefix: &str,
     secrets: &'a [(String, Value)],
     key_for: impl Fn(&str) -> Option<String>,
@@ -185,7 +185,7 @@ fn relative_name<'a>(prefix: &str, name: &'a str) -> Option<&'a str> {
     }
 }
 
-fn variable_name(name: &str) -> Option<String> {
+pub(super) fn variable_name(name: &str) -> Option<String> {
     if name.is_empty() || !name.is_ascii() {
         return None;
     }
@@ -198,7 +198,7 @@ fn variable_name(name: &str) -> Option<String> {
     Some(format!("{lead}{}", name.replace(invalid, "_")).to_ascii_uppercase())
 }
 
-fn append_json_string(out: &mut Value, text: &[u8]) {
+pub(super) fn append_json_string(out: &mut Value, text: &[u8]) {
     append(out, b"\"");
     for &byte in text {
         match byte {
@@ -216,7 +216,7 @@ fn append_json_string(out: &mut Value, text: &[u8]) {
     append(out, b"\"");
 }
 
-fn check_importable(bytes: usize) -> Result<()> {
+pub(super) fn check_importable(bytes: usize) -> Result<()> {
     if bytes > MAX_TEXT_BYTES {
         return Err(Error::bad(format!(
             "the export would pass {}, the most that can be imported again; \

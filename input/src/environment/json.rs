@@ -1,36 +1,36 @@
 //! The JSON parser. It also takes comments and trailing commas, as settings files have them.
 
-use std::collections::HashMap;
 use std::mem;
 
+use super::node::{MAX_MEMBERS, Member, Node, check_distinct};
 use super::{Batch, Value, append, is_blank};
 use crate::limits::MAX_JSON_DEPTH;
 use crate::{Error, Result};
 
-pub(super) fn is_json(text: &str) -> bool {
-    let start = skip_blanks(text);
-    start.starts_with(['{', '[']) || start.starts_with("/*")
-}
-
-pub(super) fn parse(batch: &mut Batch) -> Result<()> {
+/// The members of the one object that the text must be.
+pub(super) fn parse(batch: &Batch) -> Result<Vec<Member>> {
     let rest = skip_blanks(batch.text);
-    let mut parser = Parser { batch, rest };
+    let mut parser = Parser {
+        batch,
+        rest,
+        member_count: 0,
+    };
     if !parser.rest.starts_with('{') {
         return Err(parser.error(
             "expected one JSON object, {\"NAME\": \"value\"}, or lines of NAME=value \
              without [sections]",
         ));
     }
-    parser.object("", 1)?;
+    let members = parser.object(1)?;
     if !skip_blanks(parser.rest).is_empty() {
         parser.rest = skip_blanks(parser.rest);
         return Err(parser.error("text follows the closing brace; keep one object in the file"));
     }
-    Ok(())
+    Ok(members)
 }
 
 /// Skips space and comments. An unclosed comment stays, for the caller to stumble on.
-fn skip_blanks(mut text: &str) -> &str {
+pub(super) fn skip_blanks(mut text: &str) -> &str {
     loop {
         text = text.trim_start_matches(is_blank);
         if text.starts_with('#') || text.starts_with("//") {
@@ -44,38 +44,38 @@ fn skip_blanks(mut text: &str) -> &str {
 }
 
 struct Parser<'b, 'a> {
-    batch: &'b mut Batch<'a>,
+    batch: &'b Batch<'a>,
     rest: &'a str,
+    member_count: usize,
 }
 
 impl<'a> Parser<'_, 'a> {
-    /// Adds a secret for each member, named `prefix` and then its key.
-    fn object(&mut self, prefix: &str, depth: usize) -> Result<()> {
-        let mut keys = HashMap::new();
+    fn object(&mut self, depth: usize) -> Result<Vec<Member>> {
+        let mut members = Vec::new();
         self.items('}', depth, |parser| {
+            parser.member_count += 1;
+            if parser.member_count > MAX_MEMBERS {
+                return Err(parser.error(&format!("more than {MAX_MEMBERS} keys; split the file")));
+            }
             let offset = parser.offset();
-            let (key, _) = parser.key()?;
-            let key = String::from_utf8_lossy(&key).into_owned();
-            let name = format!("{prefix}{key}");
-            if let Some(first) = keys.insert(key, offset) {
-                return Err(parser.batch.repeated(first, offset));
-            }
-            let mut value = Value::default();
-            match parser.rest.chars().next() {
-                Some('{') => {
-                    let name = parser.batch.name(offset, &name)?;
-                    return parser.object(&format!("{name}/"), depth + 1);
+            let key = String::from_utf8_lossy(&parser.key()?.0).into_owned();
+            let node = match parser.rest.chars().next() {
+                Some('{') => Node::Map(parser.object(depth + 1)?),
+                Some('"') => Node::Scalar(parser.string()?.0),
+                first => {
+                    let mut value = Value::default();
+                    parser.copy(&mut value, depth + 1)?;
+                    match first {
+                        Some('[') => Node::List(value),
+                        Some('n') => Node::Null,
+                        _ => Node::Scalar(value),
+                    }
                 }
-                Some('"') => value = parser.string()?.0,
-                _ if parser.rest.starts_with("null") => {
-                    return Err(parser.error(
-                        "null is no value; write \"\" for an empty one, or remove the key",
-                    ));
-                }
-                _ => parser.copy(&mut value, depth + 1)?,
-            }
-            parser.batch.add(offset, &name, value)
-        })
+            };
+            members.push(Member { key, offset, node });
+            Ok(())
+        })?;
+        check_distinct(self.batch, &members).map(|()| members)
     }
 
     /// Appends the next value's tokens as they are written, without the space between them.
@@ -244,7 +244,7 @@ fn code_unit(text: &str) -> Option<(u16, &str)> {
 }
 
 /// Leading zeros pass: digits are kept as written, so `007` has one meaning.
-fn is_number(token: &str) -> bool {
+pub(super) fn is_number(token: &str) -> bool {
     let digits = |part: &str| !part.is_empty() && part.bytes().all(|byte| byte.is_ascii_digit());
     let token = token.strip_prefix('-').unwrap_or(token);
     let (mantissa, exponent) = token.split_once(['e', 'E']).unwrap_or((token, "0"));

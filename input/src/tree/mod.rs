@@ -1,9 +1,10 @@
 //! Files to be stored: a whole `FOLDER/USER/NAME…` tree, or a single one.
 
 mod source;
+mod volume;
 
-use std::fs::{self, DirEntry};
-use std::path::Path;
+use std::fs;
+use std::path::{Path, PathBuf};
 
 use rustix::fs::Access;
 
@@ -30,7 +31,8 @@ pub struct Scan {
 /// Lists every `folder/USER/NAME…`, without reading any file.
 ///
 /// Loose files and hidden entries directly in `folder`, and empty folders, are left out with a
-/// note. Everything else is either in the batch or an error.
+/// note. A folder that is a Kubernetes volume gives the keys that it shows. Everything else is either
+/// in the batch or an error.
 ///
 /// # Errors
 /// For a symbolic link, a special or unreadable file, an unknown user's folder, an invalid name,
@@ -54,27 +56,31 @@ struct Walk {
 }
 
 impl Walk {
-    fn top_entry(&mut self, entry: &DirEntry, users: &[String]) -> Result<()> {
-        let path = entry.path();
-        let name = entry.file_name().to_string_lossy().into_owned();
-        let kind = entry.file_type();
-        let kind = kind.map_err(|error| Error::io("read", &path, error))?;
+    fn top_entry(&mut self, path: &Path, users: &[String]) -> Result<()> {
+        let name = path
+            .file_name()
+            .unwrap_or_default()
+            .to_string_lossy()
+            .into_owned();
+        let kind = path
+            .symlink_metadata()
+            .map_err(|error| Error::io("read", path, error))?;
         let is_user = users.contains(&name);
         if name.starts_with('.') {
-            self.note(&path, "it is hidden, and no user's folder");
+            self.note(path, "it is hidden, and no user's folder");
         } else if kind.is_symlink() {
-            return Err(link(&path));
+            return Err(link(path));
         } else if kind.is_dir() && is_user {
-            self.folder(&path, &name, "")?;
+            self.folder(path, &name, "")?;
         } else if kind.is_dir() {
             let users: Vec<&str> = users.iter().map(String::as_str).collect();
             let cause = format!("no user has this folder's name; {}", advice(&name, &users));
-            return Err(problem(&path, &cause));
+            return Err(problem(path, &cause));
         } else if is_user {
             let cause = "a user's secrets need a folder; move this file to USER/NAME";
-            return Err(problem(&path, cause));
+            return Err(problem(path, cause));
         } else {
-            self.note(&path, "it is in no user's folder");
+            self.note(path, "it is in no user's folder");
         }
         Ok(())
     }
@@ -86,20 +92,19 @@ impl Walk {
             self.note(path, "the folder is empty");
         }
         for entry in entries {
-            let outcome = self.entry(&entry, user, prefix);
+            let outcome = self.entry(entry, user, prefix);
             self.record(outcome)?;
         }
         Ok(())
     }
 
-    fn entry(&mut self, entry: &DirEntry, user: &str, prefix: &str) -> Result<()> {
-        let path = entry.path();
-        let component = entry.file_name().into_string();
+    fn entry(&mut self, path: PathBuf, user: &str, prefix: &str) -> Result<()> {
+        let component = path.file_name().and_then(|name| name.to_str());
         let component =
-            component.map_err(|_| problem(&path, "its name is not UTF-8; rename it"))?;
+            component.ok_or_else(|| problem(&path, "its name is not UTF-8; rename it"))?;
         let name = SecretName::checked(&format!("{prefix}{component}"))
             .map_err(|cause| problem(&path, &format!("this cannot name a secret: {cause}")))?;
-        let metadata = entry.metadata();
+        let metadata = path.symlink_metadata();
         let metadata = metadata.map_err(|error| Error::io("read", &path, error))?;
         if metadata.is_dir() {
             return self.folder(&path, user, &format!("{name}/"));
@@ -169,14 +174,20 @@ impl Walk {
 }
 
 /// A folder's entries, sorted so that messages come in the same order on every run.
-fn entries(folder: &Path) -> Result<Vec<DirEntry>> {
-    let listing = fs::read_dir(folder).and_then(|all| all.take(MAX_BATCH_SECRETS + 1).collect());
-    let mut entries: Vec<_> = listing.map_err(|error| Error::io("list", folder, error))?;
+fn entries(folder: &Path) -> Result<Vec<PathBuf>> {
+    let paths = |all: fs::ReadDir| {
+        all.take(MAX_BATCH_SECRETS + 1)
+            .map(|entry| Ok(entry?.path()))
+            .collect()
+    };
+    let mut entries: Vec<_> = fs::read_dir(folder)
+        .and_then(paths)
+        .map_err(|error| Error::io("list", folder, error))?;
     if entries.len() > MAX_BATCH_SECRETS {
         return Err(too_many());
     }
-    entries.sort_by_cached_key(DirEntry::file_name);
-    Ok(entries)
+    entries.sort();
+    Ok(volume::shown(folder, entries))
 }
 
 fn key(file: &SourceFile) -> (&str, &str) {

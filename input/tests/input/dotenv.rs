@@ -40,7 +40,7 @@ fn keys_become_names() {
     let found = import("export=1\nexporter=2\ndb/e\u{301}.x-y=3\na=4\nA=5").unwrap();
     let names: Vec<_> = found.iter().map(|(name, _)| name).collect();
     assert_eq!(names, ["export", "exporter", "db/é.x-y", "a", "A"]);
-    assert_eq!(import("# nothing\n\n").unwrap(), []);
+    refused(import("# A=CANARY\n\n"), &["app has only comments"]);
 }
 
 #[test]
@@ -85,13 +85,13 @@ fn a_pipe_is_read_to_its_end() {
 #[test]
 fn random_files_neither_panic_nor_leak() {
     let pieces: Vec<&str> = "A=|B=|CANARY|export |'|\"|\\|\n|\r| |#|=|é|\u{feff}|/|{|}|[|]|:|,\
-        |\"k\":|\\u|d83d|1|null|/*|*/"
+        |\"k\":|\\u|d83d|1|null|/*|*/|`|$'|$|${A}|declare -x |- |: |&a |*a |<<: |!|>"
         .split('|')
         .collect();
     let mut rng = StdRng::seed_from_u64(1);
     let mut accepted = 0;
     for _ in 0..30_000 {
-        let mut file = ["A=", "{\"a\":", "Z=1\n"]
+        let mut file = ["A=", "{\"a\":", "Z=1\n", "y: 1\n"]
             .choose(&mut rng)
             .unwrap()
             .to_string();

@@ -1,7 +1,9 @@
 //! The crate as its callers see it, on real files and real shells.
 
+mod dialects;
 mod difference;
 mod dotenv;
+mod envfile;
 mod export;
 mod json;
 mod names;
@@ -12,3 +14,5 @@ mod text;
 mod topology;
 mod tree;
 mod units;
+mod wrappers;
+mod yaml;

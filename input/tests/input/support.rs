@@ -3,6 +3,7 @@ use std::fs;
 use std::path::Path;
 use std::process::Command;
 
+use dmuss_input::environment::{Import, ImportOptions};
 use dmuss_input::{Result, SecretName, environment};
 
 /// Asserts that the input was refused with all these words, and without the canary.
@@ -25,6 +26,37 @@ pub fn import(bytes: impl AsRef<[u8]>) -> Result<Vec<(String, String)>> {
     let secrets = environment::parse(bytes.as_ref(), "app")?.into_iter();
     let text = |value: &[u8]| String::from_utf8(value.to_vec()).unwrap();
     Ok(secrets.map(|(n, v)| (n.into_string(), text(&v))).collect())
+}
+
+/// `NAME=value` for each secret, and then each remark up to its cause, as `note: app, line 2`.
+pub fn outcome(bytes: impl AsRef<[u8]>, options: ImportOptions) -> Result<Vec<String>> {
+    let import = Import::parse(bytes.as_ref(), "app", options)?;
+    let secrets = import
+        .secrets
+        .iter()
+        .map(|(name, value)| format!("{name}={}", String::from_utf8_lossy(value)));
+    let remarks = [("note", &import.notes), ("warning", &import.warnings)]
+        .into_iter()
+        .flat_map(|(kind, remarks)| {
+            remarks.iter().map(move |remark| {
+                assert!(!remark.contains("pear"), "{remark}");
+                format!("{kind}: {}", remark.split(": ").next().unwrap())
+            })
+        });
+    Ok(secrets.chain(remarks).collect())
+}
+
+/// Requires a file to give this [`outcome`] in every encoding and with every line end.
+#[track_caller]
+pub fn gives(text: &str, expected: &[&str]) {
+    for form in saved_forms(text).iter().filter(|form| {
+        !form.windows(2).any(|pair| pair == b" \t")
+            && !form.windows(3).any(|three| three == b" \0\t")
+    }) {
+        let found = outcome(form, ImportOptions::default())
+            .unwrap_or_else(|error| panic!("{text}: {error}"));
+        assert_eq!(found, expected, "{text}");
+    }
 }
 
 pub fn pairs(pairs: &[(&str, &str)]) -> Vec<(String, String)> {

@@ -187,3 +187,49 @@ fn a_single_file_is_sized_unless_it_must_be_streamed() {
     refused(single("."), &["--tree"]);
     refused(single("missing"), &["missing"]);
 }
+
+#[test]
+fn a_kubernetes_volume_gives_the_keys_that_it_shows_and_no_link_leads_out_of_it() {
+    let folder = tree_of(&[
+        "alice/..new/key",
+        "alice/..new/tls/crt",
+        "alice/..new/unshown",
+        "alice/..old/key",
+        "bob/own",
+    ]);
+    let link =
+        |target: &str, name: &str| symlink(target, folder.path().join("alice").join(name)).unwrap();
+    for (target, name) in [
+        ("..new", "..data"),
+        ("..data/key", "key"),
+        ("..data/tls", "tls"),
+    ] {
+        link(target, name);
+    }
+    let files = scan(&folder).unwrap().files;
+    let found = Vec::from_iter(
+        files
+            .iter()
+            .map(|file| format!("{} {}", file.name, content(file))),
+    );
+    assert_eq!(
+        found,
+        [
+            "key alice/..new/key",
+            "tls/crt alice/..new/tls/crt",
+            "own bob/own"
+        ]
+    );
+
+    for (target, name) in [
+        ("..data/../../bob/own", "out"),
+        ("../../bob/own", "..new/tls/out"),
+        ("../bob", "..data"),
+    ] {
+        let path = folder.path().join("alice").join(name);
+        fs::remove_file(&path).ok();
+        link(target, name);
+        refused(scan(&folder), &["symbolic link"]);
+        fs::remove_file(path).unwrap();
+    }
+}

@@ -1,65 +1,79 @@
-//! Removing every version of a secret, and erasing every share that held one.
+//! Removing every version of some secrets, and erasing every share that held one.
 
 use super::progress::Progress;
 use super::rewrite::{Redundancy, Rewrite, Rewriter};
 use crate::model::receipts::{Refusal, RequestId};
-use crate::model::{selection::Omit, state::SecretKey};
+use crate::model::{scope::Scope, selection::Omit};
 use dmuss_daemon::Call;
 use dmuss_proto::{Error, ErrorKind, Result, v1::Outcome};
 
-/// Not safe to cancel.
+/// With a `count`, only if the secrets are just so many. Not safe to cancel.
 pub async fn destroy(
     rewriter: &Rewriter,
     call: &Call,
     id: RequestId,
-    doomed: SecretKey,
+    doomed: Scope,
+    count: Option<u64>,
+    progress: &Progress,
 ) -> Result<Outcome> {
     let (
         Rewriter {
             ledger,
             claims,
             fleet,
-            ..
         },
-        (user, name),
-    ) = (rewriter, &doomed);
+        user,
+    ) = (rewriter, doomed.user.as_str());
     let foreground = call.unless_revoked(claims.foreground()).await?;
     let mut turn = call.unless_revoked(ledger.turn()).await?;
     if turn.receipts.version(&id).is_some() {
         drop(turn);
-        fleet
-            .announce(fleet.concerning([user.as_str()]), "")
-            .await?;
+        fleet.announce(fleet.concerning([user]), "").await?;
         return Ok(rewriter.finish(0).await);
     }
     ledger.state().rules.find_user(user)?;
-    ledger.state().check_known([user.as_str()])?;
+    ledger.state().check_known([user])?;
     turn.receipts.check_not_refused(&id)?;
+    let names = ledger.names(|names| names.within(&doomed));
+    if !names.is_empty() {
+        let counted = doomed.check_count(names.len(), count);
+        counted.map_err(|error| turn.receipts.refuse(id, Refusal::Lasting(error)))?;
+    }
+    if doomed.is_prefix {
+        call.about(names.iter().map(|name| format!("{user}/{name}")));
+    }
     turn.destroying = Some(doomed.clone());
     drop(turn);
 
-    let claim = foreground.claim(|placed| placed.mentions(user, name)).await;
+    let claim = foreground.claim(|placed| placed.may_hold(&doomed)).await;
     let how = Rewrite {
-        omit: Omit::Secret(doomed.clone()),
+        omit: Omit::Secrets(doomed.clone()),
         request: Some(id),
         // A leaked secret cannot wait for a node to return.
         redundancy: Redundancy::Trade,
         ..Rewrite::default()
     };
     let rewritten = match call.check_caller() {
-        Ok(()) => rewriter.rewrite(&claim, how, &Progress::default()).await,
+        Ok(()) => rewriter.rewrite(&claim, how, progress).await,
         Err(refusal) => Err(refusal),
     };
     ledger.turn().await.destroying = None;
     // Also when nothing is found: this may repeat a destroy that was cut short before its sweep.
     let outcome = rewriter.finish(rewritten?).await;
-    if claim.placements.is_empty() {
-        let absent = Error::new(ErrorKind::NotFound, format!("{user}/{name} does not exist"));
-        return Err(ledger
+    let advice = ledger.names(|names| names.prefix_advice(user, &doomed.name, "destroy"));
+    let found = match advice {
+        Some(advice) if names.is_empty() && !doomed.is_prefix => Err(Error::new(
+            ErrorKind::NotFound,
+            format!("{doomed} {advice}"),
+        )),
+        _ => doomed.check_count(claim.placements.len(), None),
+    };
+    match found {
+        Ok(()) => Ok(outcome),
+        Err(absent) => Err(ledger
             .turn()
             .await
             .receipts
-            .refuse(id, Refusal::Lasting(absent)));
+            .refuse(id, Refusal::Lasting(absent))),
     }
-    Ok(outcome)
 }

@@ -1,23 +1,22 @@
 //! Rewriting: read live entries out of some placements, place them afresh, and commit the swap.
 //! Compaction, refresh, destroy, salvage and topology changes are all this.
 
+use super::old_shares::OldShares;
 use super::progress::Progress;
 use crate::claims::{Claim, Claims};
 use crate::fleet::Fleet;
 use crate::ledger::Ledger;
 use crate::model::compaction::{Coding, Gaps, must_separate};
 use crate::model::fault::Failures;
+use crate::model::loss::Sighting;
 use crate::model::receipts::RequestId;
 use crate::model::selection::{self, Omit};
 use crate::model::state::{Space, Step};
 use crate::model::summary;
-use crate::model::{loss::Sighting, placed::Placed};
-use crate::place::{Order, Placer, Placing, Slots, Source};
-use dmuss_fetch::{Cursor, Message, Reader};
-use dmuss_proto::secrecy::{Key, Plain};
+use crate::place::{Order, Placer, Placing, Slots};
 use dmuss_proto::v1::Outcome;
 use dmuss_proto::{Error, Result};
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 /// The handles of a job that replaces placements.
@@ -82,7 +81,7 @@ impl Rewriter {
 
         let leaving = how.omit.leaving(&claim.placements, rules);
         let (forget, space) = match how.omit {
-            Omit::Secret(secret) => (Some(secret), Space::Reserve),
+            Omit::Secrets(scope) => (Some(scope), Space::Reserve),
             _ => (None, Space::Free),
         };
         let placer = Placer {
@@ -119,11 +118,7 @@ impl Rewriter {
                 _ => how.coding,
             };
             let stripes = placing.plan(&slots, coding).await?;
-            let mut old = OldShares {
-                reader: Reader::new(&self.fleet.nodes),
-                users: sources.into_iter().map(|sources| (sources, None)).collect(),
-                progress,
-            };
+            let mut old = OldShares::new(&self.fleet, sources, progress);
             placing.write_payloads(&stripes, slots, &mut old).await?;
             placing.finish(entries).await
         };
@@ -180,56 +175,4 @@ impl Rewriter {
             lost: Vec::new(),
         }
     }
-}
-
-struct OldShares<'a> {
-    reader: Reader,
-    /// Each user's sources, and a cursor in the first of them.
-    users: Vec<(VecDeque<selection::Source>, Option<Cursor>)>,
-    progress: &'a Progress,
-}
-
-impl Source for OldShares<'_> {
-    async fn read(&mut self, user: usize, count: usize, out: &mut Plain) -> Result<()> {
-        let crowd = self.users.len();
-        let (sources, open) = &mut self.users[user];
-        let source = &mut sources[0];
-        let cursor = match open {
-            Some(cursor) => cursor,
-            None => {
-                let message = payload(&self.reader, &source.placed, source.tenant).await?;
-                let ranges = source.ranges.iter().cloned();
-                open.insert(Cursor::new(&self.reader, message, ranges, crowd))
-            }
-        };
-        let mut range = source.ranges[0].start..source.ranges[0].start + count as u64;
-        while !range.is_empty() {
-            out.push(&cursor.take(&mut range).await?);
-        }
-        source.ranges[0].start = range.end;
-        source.ranges.pop_front_if(|range| range.is_empty());
-        if sources
-            .pop_front_if(|source| source.ranges.is_empty())
-            .is_some()
-        {
-            *open = None;
-        }
-        self.progress.advance(count);
-        Ok(())
-    }
-}
-
-/// A user's payload. The catalog holds no key, so that comes from the index on the nodes.
-pub async fn payload(reader: &Reader, placed: &Placed, user: usize) -> Result<Message> {
-    let key = match placed.layout.enciphered {
-        true => {
-            reader
-                .roots(&[(placed.layout.clone(), user)])
-                .await?
-                .remove(0)
-                .key
-        }
-        false => Key::default(),
-    };
-    Ok(Message::payload(&placed.layout, user, &key))
 }

@@ -1,6 +1,6 @@
 //! Finding out, by reading, exactly what of a placement is lost at this moment.
 
-use super::rewrite::payload;
+use super::old_shares::payload;
 use crate::fleet::{Fleet, call::within};
 use crate::ledger::Ledger;
 use crate::model::loss::{self, Loss};

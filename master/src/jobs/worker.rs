@@ -2,8 +2,8 @@
 
 use super::progress::Progress;
 use crate::term::Term;
-use dmuss_proto::{Result, v1};
-use std::sync::Arc;
+use dmuss_proto::{Result, lock, v1};
+use std::sync::{Arc, Mutex, Weak};
 use tokio::sync::watch;
 
 pub trait Worker: Send + 'static {
@@ -21,12 +21,24 @@ pub trait Worker: Send + 'static {
 pub struct Workers {
     term: Term,
     running: Vec<Arc<Running>>,
+    /// The jobs that admins have started, for as long as each is held.
+    ordered: Mutex<Vec<Weak<Running>>>,
 }
 
-struct Running {
+pub struct Running {
     name: &'static str,
-    progress: Progress,
+    pub progress: Progress,
     last_error: watch::Sender<String>,
+}
+
+impl Running {
+    fn new(name: &'static str) -> Arc<Self> {
+        Arc::new(Self {
+            name,
+            progress: Progress::default(),
+            last_error: watch::Sender::default(),
+        })
+    }
 }
 
 impl Workers {
@@ -34,16 +46,13 @@ impl Workers {
         Self {
             term,
             running: Vec::new(),
+            ordered: Mutex::default(),
         }
     }
 
     /// Runs a worker until the epoch ends.
     pub fn spawn(&mut self, mut worker: impl Worker) {
-        let running = Arc::new(Running {
-            name: worker.name(),
-            progress: Progress::default(),
-            last_error: watch::Sender::default(),
-        });
+        let running = Running::new(worker.name());
         self.running.push(running.clone());
         self.term.tasks.spawn(async move {
             loop {
@@ -61,12 +70,22 @@ impl Workers {
         });
     }
 
+    /// Has a job of an admin's reported too, until this is dropped.
+    pub fn enlist(&self, name: &'static str) -> Arc<Running> {
+        let (running, mut ordered) = (Running::new(name), lock(&self.ordered));
+        running.progress.begin("begun, or waiting for its turn", 0);
+        ordered.retain(|job| job.strong_count() > 0);
+        ordered.push(Arc::downgrade(&running));
+        running
+    }
+
     pub fn report(&self) -> Vec<v1::JobStatus> {
         let report = |running: &Arc<Running>| v1::JobStatus {
             name: running.name.into(),
             progress: Some(running.progress.now()),
             last_error: running.last_error.borrow().clone(),
         };
-        self.running.iter().map(report).collect()
+        let ordered = Vec::from_iter(lock(&self.ordered).iter().filter_map(Weak::upgrade));
+        self.running.iter().chain(&ordered).map(report).collect()
     }
 }

@@ -12,7 +12,8 @@ use crate::model::placed::Placed;
 use crate::model::receipts::Receipts;
 use crate::model::retired::Retired;
 use crate::model::rules::Rules;
-use crate::model::state::{News, SecretKey, Space, State, Step, superseded};
+use crate::model::scope::Scope;
+use crate::model::state::{News, Space, State, Step, superseded};
 use crate::term::Term;
 use catalog::{Edits, WriteError};
 use dmuss_proto::format::{PlacementId, signing::Signer};
@@ -47,8 +48,8 @@ pub struct Ledger {
 /// What only the holder of the turn may read or change.
 pub struct Notes {
     pub receipts: Receipts,
-    /// The secret being destroyed, which must get no new entry meanwhile.
-    pub destroying: Option<SecretKey>,
+    /// The secrets being destroyed, which must get no new entry meanwhile.
+    pub destroying: Option<Scope>,
 }
 
 /// The right to commit. Its holder sees the state and the names stand still.
@@ -126,6 +127,11 @@ impl Ledger {
 
     pub fn names<T>(&self, read: impl FnOnce(&Names) -> T) -> T {
         read(&lock(&self.names))
+    }
+
+    /// The state and the names of one and the same commit.
+    pub fn look<T>(&self, read: impl FnOnce(&State, &Names) -> T) -> T {
+        self.names(|names| read(&self.state(), names))
     }
 
     /// Runs `work`, and abandons it if other rules take over.

@@ -1,7 +1,8 @@
 //! A caller's list of changes: whether it is well formed, and whether the caller may make it.
 
 use super::rules::Rules;
-use super::state::{SecretKey, Space};
+use super::scope::Scope;
+use super::state::Space;
 use dmuss_input::{SecretName, check_identifier, format_size, limits};
 use dmuss_proto::certificate::{Principal, Role};
 use dmuss_proto::v1::{Action, Change};
@@ -96,9 +97,9 @@ impl Changes {
         self.iter().map(|change| change.user.as_str())
     }
 
-    pub fn touch(&self, (user, name): &SecretKey) -> bool {
+    pub fn touch(&self, scope: &Scope) -> bool {
         self.iter()
-            .any(|change| change.user == *user && change.name == *name)
+            .any(|change| scope.covers(&change.user, &change.name))
     }
 
     /// Only deletes may use the space that is held back.

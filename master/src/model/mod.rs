@@ -20,22 +20,26 @@ pub mod health;
 pub mod hindrance;
 pub mod history;
 pub mod joined;
+pub mod listing;
 pub mod loss;
 pub mod memory;
 pub mod names;
 pub mod placed;
 pub mod quorum;
+pub mod reading;
 pub mod receipts;
 pub mod retired;
 pub mod revoking;
 pub mod rotation;
 pub mod route;
 pub mod rules;
+pub mod scope;
 pub mod selection;
 pub mod sites;
 pub mod stand_ins;
 pub mod state;
 pub mod summary;
+pub mod transfer;
 
 #[cfg(test)]
 pub mod sample;

@@ -1,6 +1,7 @@
 //! The state of every secret, and the rules by which a batch of changes moves it.
 
 use super::placed::Placed;
+use super::scope::Scope;
 use super::state::{State, Step};
 use dmuss_proto::format::index::{Entry, Kind};
 use dmuss_proto::v1::{Action, Change};
@@ -38,8 +39,12 @@ impl Names {
         if let Some(placed) = step.added().filter(|_| step.remove.is_empty()) {
             self.learn(placed);
         }
-        if let Some((user, name)) = &step.forget {
-            self.0.get_mut(user).and_then(|names| names.remove(name));
+        if let Some(scope) = &step.forget {
+            for name in self.within(scope) {
+                self.0
+                    .get_mut(&scope.user)
+                    .and_then(|names| names.remove(&name));
+            }
         }
         if step.rules.is_some() {
             self.keep_users_of(state);
@@ -48,6 +53,25 @@ impl Names {
 
     pub fn head(&self, user: &str, name: &str) -> Option<Head> {
         self.0.get(user)?.get(name).copied()
+    }
+
+    /// The names that a scope covers, of deleted secrets too.
+    pub fn within(&self, scope: &Scope) -> Vec<String> {
+        let own = self
+            .head(&scope.user, &scope.name)
+            .map(|_| scope.name.as_str());
+        let folder = format!("{}/", scope.name);
+        let below = self
+            .below(&scope.user, &folder)
+            .take_while(|_| scope.is_prefix);
+        own.into_iter().chain(below).map(String::from).collect()
+    }
+
+    /// What to tell an admin who has taken a prefix for a secret, if that is what has happened.
+    pub fn prefix_advice(&self, user: &str, name: &str, verb: &str) -> Option<String> {
+        let folder = format!("{name}/");
+        let is_prefix = self.below(user, &folder).next().is_some();
+        is_prefix.then(|| format!("is no secret, but a prefix of others; `dmuss {verb} -r {user}/{name}` takes them all"))
     }
 
     pub fn heads(&self, user: &str) -> impl Iterator<Item = &Head> {
@@ -213,16 +237,27 @@ impl Draft {
                     format!("{user}/{name} {found}, but version {expected} was expected; {remedy}"),
                 ));
             }
-            let missing = |state| {
-                Err(Error::new(
-                    ErrorKind::NotFound,
-                    format!("{user}/{name} {state}"),
-                ))
-            };
             let (kind, version) = match change.action() {
                 Action::Put => (Kind::Value, head.version + 1),
-                _ if known.is_none() => return missing("does not exist"),
-                Action::Delete if head.deleted => return missing("is already deleted"),
+                action if known.is_none() || action == Action::Delete && head.deleted => {
+                    let verb = if action == Action::Delete {
+                        "rm"
+                    } else {
+                        "undelete"
+                    };
+                    let advice = names
+                        .prefix_advice(user, name, verb)
+                        .filter(|_| !terms.hides_names);
+                    let state = if known.is_none() {
+                        "does not exist"
+                    } else {
+                        "is already deleted"
+                    };
+                    return Err(Error::new(
+                        ErrorKind::NotFound,
+                        format!("{user}/{name} {}", advice.as_deref().unwrap_or(state)),
+                    ));
+                }
                 Action::Delete => (Kind::Deleted, head.version),
                 Action::Undelete => (Kind::Restored, head.version),
             };

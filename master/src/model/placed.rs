@@ -1,5 +1,6 @@
 //! A committed placement as the master knows it: its layout and its entries, but no key or value.
 
+use super::scope::Scope;
 use dmuss_proto::Result;
 use dmuss_proto::format::index::{self, Entry};
 use dmuss_proto::format::layout::Layout;
@@ -86,16 +87,19 @@ impl Placed {
         &later[..later.partition_point(|entry| entry.name == name)]
     }
 
-    /// Whether its shares may hold a version of this secret.
-    pub fn mentions(&self, user: &str, name: &str) -> bool {
+    /// Whether its shares may hold a version of these secrets.
+    pub fn may_hold(&self, scope: &Scope) -> bool {
         self.layout
-            .user(user)
+            .user(&scope.user)
             .is_some_and(|tenant| match &self.indexes[tenant] {
-                Index::Known(entries) => entries
-                    .binary_search_by(|entry| entry.name.as_str().cmp(name))
-                    .is_ok(),
+                Index::Known(entries) => scope.among(entries).next().is_some(),
                 Index::Unknown | Index::Dropped => true,
             })
+    }
+
+    #[cfg(test)]
+    pub fn mentions(&self, user: &str, name: &str) -> bool {
+        self.may_hold(&(user.into(), name.into()).into())
     }
 
     /// Whether the shares of these nodes determine all of a user's part.

@@ -4,7 +4,8 @@ use super::loss::Loss;
 use super::names::Names;
 use super::placed::{Index, Placed};
 use super::rules::Rules;
-use super::state::{SecretKey, Step};
+use super::scope::Scope;
+use super::state::Step;
 
 use dmuss_proto::format::index::{Entry, Kind};
 use dmuss_proto::{Error, Result};
@@ -16,7 +17,7 @@ use std::{ops::Range, sync::Arc};
 pub enum Omit {
     #[default]
     Nothing,
-    Secret(SecretKey),
+    Secrets(Scope),
     /// Of the one placement: its lost values are marked as that, and its lost indexes are dropped.
     Lost(Loss),
     /// Every other user's part, which stays where it is.
@@ -86,9 +87,7 @@ pub fn select(
             }
             let mut live = names.live_entries(name, entries);
             match omit {
-                Omit::Secret((user, secret)) if user == name => {
-                    live.retain(|entry| entry.name != *secret);
-                }
+                Omit::Secrets(scope) => live.retain(|entry| !scope.covers(name, &entry.name)),
                 Omit::Lost(loss) => {
                     for entry in live.iter_mut().filter(|entry| entry.kind == Kind::Value) {
                         if loss.values.contains(&(tenant, entry.offset)) {
@@ -142,7 +141,7 @@ mod tests {
         let bobs = "a Value, read 1";
         assert_eq!(carried(Omit::Nothing), ["a Value, b Value, read 2", bobs]);
         assert_eq!(
-            carried(Omit::Secret(("alice".into(), "a".into()))),
+            carried(Omit::Secrets(("alice".into(), "a".into()).into())),
             ["b Value, read 1", bobs]
         );
         let lost = Omit::Lost(Loss {

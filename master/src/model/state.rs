@@ -5,6 +5,7 @@ use super::placed::{Index, Placed};
 use super::quorum::Quorum;
 use super::receipts::RequestId;
 use super::rules::Rules;
+use super::scope::Scope;
 use super::{grants, memory};
 use dmuss_input::limits::MAX_RECORD_BYTES;
 use dmuss_proto::format::PlacementId;
@@ -50,8 +51,8 @@ pub struct Step {
     pub receipts: Vec<(RequestId, u64)>,
     pub rules: Option<Arc<Rules>>,
     pub revoke: Vec<v1::Revocation>,
-    /// A secret that has no entry left.
-    pub forget: Option<SecretKey>,
+    /// Secrets that have no entry left.
+    pub forget: Option<Scope>,
     /// Everything has been rewritten by this time, in seconds since 1970.
     pub refreshed_at: Option<u64>,
     /// The [stand-ins](super::stand_ins) from now on.

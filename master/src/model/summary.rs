@@ -17,6 +17,7 @@ pub fn usage(state: &State, names: &Names) -> Vec<UserStatus> {
     }
     let status = |user: &String| UserStatus {
         name: user.clone(),
+        reading: String::new(),
         secrets: names.heads(user).filter(|head| !head.deleted).count() as u64,
         bytes: bytes.get(user.as_str()).copied().unwrap_or(0),
     };

@@ -5,7 +5,7 @@ use crate::model::changes::Changes;
 use crate::model::names::{Draft, Terms};
 use crate::model::receipts::{Refusal, RequestId};
 use crate::model::rules::Rules;
-use crate::model::state::SecretKey;
+use crate::model::scope::Scope;
 use dmuss_daemon::Call;
 use dmuss_proto::format::{digest, index::Entry};
 use dmuss_proto::v1::Change;
@@ -46,7 +46,7 @@ impl Batch {
         Ok(self)
     }
 
-    fn describe(&self) {
+    pub fn describe(&self) {
         let line = |change: &Change| {
             let verb = ["put", "rm", "undelete"][change.action as usize];
             format!("{verb} {}/{}", change.user, change.name)
@@ -64,7 +64,7 @@ impl Batch {
         version.inspect(|_| self.call.about(["a repeat, which changes nothing".into()]))
     }
 
-    pub fn being_destroyed<'a>(&self, turn: &'a Turn) -> Option<&'a SecretKey> {
+    pub fn being_destroyed<'a>(&self, turn: &'a Turn) -> Option<&'a Scope> {
         turn.destroying
             .as_ref()
             .filter(|doomed| self.changes.touch(doomed))
@@ -81,8 +81,8 @@ impl Batch {
         turn.receipts
             .check_not_refused(&self.id)
             .map_err(Refusal::Lasting)?;
-        if let Some((user, name)) = self.being_destroyed(turn) {
-            let busy = format!("{user}/{name} is being destroyed; try again");
+        if let Some(doomed) = self.being_destroyed(turn) {
+            let busy = format!("{doomed} is being destroyed; try again");
             return Err(Refusal::Passing(Error::no_master(busy)));
         }
         let terms = Terms {

@@ -73,13 +73,16 @@ impl Incoming {
         self.open_ended = message.open_ended;
         let misshapen = || {
             Error::bad_input(
-                "an upload lists only puts, without values, and just one if it is open-ended",
+                "an upload lists its changes without values, sizes only for puts, and just one put if it is open-ended",
             )
         };
+        let open_ended = self.open_ended;
+        let is_fit = |change: &Change| {
+            change.value.is_empty()
+                && (change.action() == Action::Put || change.size == 0 && !open_ended)
+        };
         loop {
-            let is_put =
-                |change: &Change| change.action() == Action::Put && change.value.is_empty();
-            if !message.changes.iter().all(is_put) || message.changes.is_empty() && !message.listed
+            if !message.changes.iter().all(is_fit) || message.changes.is_empty() && !message.listed
             {
                 return Err(misshapen());
             }

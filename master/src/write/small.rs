@@ -168,6 +168,7 @@ impl SmallWrites {
                 Ok(Receipt {
                     version: version?,
                     degraded_nodes,
+                    count: 0,
                 })
             });
             member.reply.send(receipt).ok();

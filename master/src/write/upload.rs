@@ -1,18 +1,12 @@
-//! Large writes. The payload streams to the nodes first; only the index waits for its turn.
+//! Large writes, whose values stream from the caller to the nodes.
 
-use super::batch::{Batch, merged};
+use super::batch::Batch;
 use super::incoming::Incoming;
-use crate::fleet::Fleet;
-use crate::ledger::{Ledger, Turn};
-use crate::model::changes::too_large;
-use crate::model::{
-    compaction::Coding,
-    names::Draft,
-    state::{Space, Step},
-};
-use crate::place::{Order, Placer, Placing, Slots, Span, Stripes};
+use super::unfinished::{Unfinished, Verdict, acknowledge, judge, turn_for};
+use crate::model::{changes::too_large, compaction::Coding};
+use crate::place::{Placer, Placing, Slots, Span, Stripes};
 use dmuss_input::limits::{MAX_VALUE_BYTES, UPLOAD_IDLE_TIME};
-use dmuss_proto::format::index::{Entry, payload_bytes, slot_bytes};
+use dmuss_proto::format::index::{payload_bytes, slot_bytes};
 use dmuss_proto::secrecy::Plain;
 use dmuss_proto::v1::{Receipt, Section, UploadResponse, Want};
 use dmuss_proto::{Error, Result};
@@ -36,36 +30,30 @@ pub async fn upload(
     // Spares the caller from sending everything only to be refused.
     let early = judge(&mut turn_for(ledger, &batch).await, &batch)?;
     if let Verdict::Done(version) = early {
-        return acknowledge(fleet, &batch, version, Vec::new()).await;
+        return acknowledge(
+            fleet,
+            batch.changes.user_names(),
+            &call.request_id,
+            version,
+            Vec::new(),
+        )
+        .await;
     }
-    let (owners, users) = (batch.changes.owners(rules)?, &batch.changes.users(rules)?);
-    let place_of = |owner: &usize| users.partition_point(|user| user < owner);
-
-    let order = Order {
-        gaps: None,
-        rules,
-        users,
-        space: Space::Free,
-        request_ids: &batch.call.request_id,
-    };
-    let mut placing = Placing::begin(placer, order).await?;
+    let mut unfinished = Unfinished::begin(placer, rules, &batch).await?;
+    let slots = unfinished.slots(&batch);
+    let Unfinished { placing, users, .. } = &mut unfinished;
     let payloads = async {
         if incoming.open_ended {
-            let size = stream_one(&mut placing, users[0], &mut incoming).await?;
+            let size = stream_one(placing, users[0], &mut incoming).await?;
             batch.changes.set_only_size(size);
             return Ok(());
         }
-        let mut sizes = vec![Vec::new(); users.len()];
-        for (owner, change) in owners.iter().zip(&*batch.changes) {
-            sizes[place_of(owner)].push(change.size);
-        }
-        let slots: Vec<_> = sizes.into_iter().map(Slots::new).collect();
         let stripes = placing.plan(&slots, Coding::Joint).await?;
         let names = users
             .iter()
             .map(|&user| rules.planner.access().users()[user].clone());
         let asking = ask(
-            wants(&placing, &stripes, slots.clone(), names.collect()),
+            wants(placing, &stripes, slots.clone(), names.collect()),
             replies,
         );
         let writing = async {
@@ -79,70 +67,10 @@ pub async fn upload(
     call.unless_revoked(ledger.under(rules, payloads))
         .await???;
 
-    let mut turn = turn_for(ledger, &batch).await;
-    let (version, missed) = match judge(&mut turn, &batch)? {
-        Verdict::Done(version) => (version, Vec::new()),
-        Verdict::Accepted(accepted) => {
-            let version = accepted[0].version;
-            let mut entries = vec![Vec::new(); users.len()];
-            for (owner, entry) in owners.iter().zip(accepted) {
-                entries[place_of(owner)].push(entry);
-            }
-            batch.call.may_change();
-            let staged = placing.finish(entries).await?;
-            let step = Step {
-                add: Some(staged.addition()),
-                receipts: vec![(batch.id, version)],
-                ..Step::default()
-            };
-            turn.record(step).await?;
-            (version, staged.missed)
-        }
-    };
-    drop(turn);
-    acknowledge(fleet, &batch, version, missed).await
-}
-
-enum Verdict {
-    /// An earlier try stored it, and was given this version.
-    Done(u64),
-    Accepted(Vec<Entry>),
-}
-
-fn judge(turn: &mut Turn, batch: &Batch) -> Result<Verdict> {
-    if let Some(version) = batch.repeats(turn.receipts.version(&batch.id)) {
-        return Ok(Verdict::Done(version));
-    }
-    let accepted = batch.accept(turn, &mut Draft::default());
-    accepted
-        .map(Verdict::Accepted)
-        .map_err(|refusal| turn.receipts.refuse(batch.id, refusal))
-}
-
-/// Waits out a destroy of one of the batch's secrets, as a stream cannot be sent again.
-async fn turn_for<'a>(ledger: &'a Ledger, batch: &Batch) -> Turn<'a> {
-    loop {
-        let turn = ledger.turn().await;
-        if batch.being_destroyed(&turn).is_none() {
-            return turn;
-        }
-        drop(turn);
-        tokio::time::sleep(ledger.term.timing.quick_poll()).await;
-    }
-}
-
-async fn acknowledge(
-    fleet: &Fleet,
-    batch: &Batch,
-    version: u64,
-    missed: Vec<String>,
-) -> Result<Receipt> {
-    let announcement = fleet.concerning(batch.changes.user_names());
-    let unheard = fleet.announce(announcement, &batch.call.request_id).await?;
-    Ok(Receipt {
-        version,
-        degraded_nodes: merged(missed, unheard),
-    })
+    let turn = turn_for(ledger, &batch).await;
+    unfinished
+        .commit(fleet, turn, &batch, |entries| entries[0].version)
+        .await
 }
 
 /// Places one value whose size is known only at its end, and gives that size.

@@ -1,5 +1,6 @@
 //! What the fuzzer does with its bytes. A panic is a finding.
 
+use dmuss_input::environment::{Format, Import, ImportOptions};
 use dmuss_input::{Topology, environment, parse_prefix, request::Question};
 use dmuss_proto::format::layout::Layout;
 use dmuss_proto::format::records::{Commit, Roster};
@@ -152,7 +153,10 @@ fn layout(bytes: &[u8]) {
 
 /// Whatever is imported and then exported is imported again as the same values.
 fn environment(bytes: &[u8]) {
-    let Ok(pairs) = environment::parse(bytes, "input") else {
+    let mut options = ImportOptions::default();
+    options.expand = bytes.len() % 4 == 0;
+    let parsed = Import::parse(bytes, "input", options).map(|import| import.secrets);
+    let Ok(pairs) = parsed.or_else(|_| environment::parse(bytes, "input")) else {
         return;
     };
     let mut secrets: Vec<_> = pairs
@@ -165,12 +169,18 @@ fn environment(bytes: &[u8]) {
         values
     };
     let original = values(secrets.iter().map(|secret| secret.1.to_vec()).collect());
-    for exported in [
-        environment::export_env("", &secrets),
-        environment::export_json("", &secrets),
+    for (format, exported) in [
+        (Format::Env, environment::export_env("", &secrets)),
+        (Format::Env, environment::export_dotenv("", &secrets)),
+        (Format::Json, environment::export_json("", &secrets)),
     ] {
         if let (Ok(exported), false) = (exported, secrets.is_empty()) {
-            let again = environment::parse(&exported, "export").unwrap();
+            (options.format, options.expand) = (Some(format), false);
+            let again = match Import::parse(&exported, "export", options) {
+                // A name may have turned into one that marks a file as encrypted.
+                Err(error) if error.to_string().contains("still encrypted") => continue,
+                again => again.unwrap().secrets,
+            };
             assert_eq!(
                 values(again.iter().map(|pair| pair.1.to_vec()).collect()),
                 original

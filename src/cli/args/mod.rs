@@ -3,10 +3,11 @@
 mod admin;
 mod cert;
 mod daemon;
+mod groups;
 mod plan;
 mod user;
 
-pub use {admin::*, cert::*, daemon::*, plan::*, user::*};
+pub use {admin::*, cert::*, daemon::*, groups::parse, plan::*, user::*};
 
 use clap::{Args, Parser, Subcommand};
 use std::path::PathBuf;
@@ -131,6 +132,9 @@ pub enum Command {
 
     #[command(flatten)]
     User(UserCommand),
+
+    #[command(flatten)]
+    List(ListCommand),
 
     /// Serve a user's secrets to Vault's clients, read-only (user)
     #[command(after_help = "Examples:\n  dmuss agent --token-file token\n  \

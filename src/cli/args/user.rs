@@ -30,32 +30,14 @@ pub enum UserCommand {
         watch: bool,
     },
 
-    /// List secrets; one name a line when piped (user)
-    #[command(after_help = "Examples:\n  dmuss ls\n  dmuss ls db --json")]
-    Ls {
-        /// Only the names PREFIX and PREFIX/...
-        prefix: Option<String>,
-        /// Print JSON
-        #[arg(long)]
-        json: bool,
-    },
-
-    /// List the kept versions of a secret (user)
-    #[command(after_help = "Example:\n  dmuss history db/password")]
-    History {
-        /// The secret's name
-        name: String,
-        /// Print JSON
-        #[arg(long)]
-        json: bool,
-    },
-
     /// Print secrets as a .env or JSON file (user)
-    #[command(after_help = "Example:\n  dmuss export prod --format env > .env")]
+    #[command(
+        after_help = "Examples:\n  dmuss export prod --format dotenv > .env\n  docker run --env-file <(dmuss export prod --format docker) app"
+    )]
     Export {
         /// Only the names under this prefix, which is dropped
         prefix: Option<String>,
-        /// The kind of file
+        /// Who will read it: env is for a shell, dotenv for python-dotenv and Compose, docker for --env-file
         #[arg(long, value_enum, default_value = "env", ignore_case = true)]
         format: ExportFormat,
     },
@@ -73,6 +55,37 @@ pub enum UserCommand {
         In a template:\n  password: {{ secret(\"db/password\") | yaml }}\n  \
         {% for name, value in secrets(\"prod\") | items %}{{ name }}={{ value | shell }}{% endfor %}")]
     Render(RenderArgs),
+}
+
+/// These are an admin's too.
+#[derive(Subcommand)]
+pub enum ListCommand {
+    /// List secrets; one name a line when piped (user or admin)
+    #[command(
+        after_help = "Examples:\n  dmuss ls\n  dmuss ls db --json\n  dmuss -i cluster/admin ls alice/db --deleted"
+    )]
+    Ls {
+        /// Only the names PREFIX and PREFIX/...; for an admin, USER or USER/PREFIX
+        prefix: Option<String>,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+        /// For an admin: list what `rm` has hidden, in place of the rest
+        #[arg(long)]
+        deleted: bool,
+    },
+
+    /// List the kept versions of a secret (user or admin)
+    #[command(
+        after_help = "Examples:\n  dmuss history db/password\n  dmuss -i cluster/admin history alice/db/password"
+    )]
+    History {
+        /// The secret's name; for an admin, USER/NAME
+        name: String,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
 }
 
 #[derive(Args)]
@@ -173,4 +186,6 @@ pub struct AgentArgs {
 pub enum ExportFormat {
     Env,
     Json,
+    Dotenv,
+    Docker,
 }

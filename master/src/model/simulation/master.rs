@@ -283,7 +283,7 @@ impl World {
         let mut group = master.state.placements.clone();
         group.retain(|placed| placed.mentions(&stored[at].0, &stored[at].1));
         if let Some(step) = self
-            .rewrite(&group, &Omit::Secret(stored[at].clone()))
+            .rewrite(&group, &Omit::Secrets(stored[at].clone().into()))
             .filter(|_| !group.is_empty())
         {
             self.log.push(format!("destroy {:?}", stored[at]));

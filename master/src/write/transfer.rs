@@ -1,0 +1,148 @@
+//! Carrying out a [`Transfer`]: its values go from old shares to new ones, and never leave the master.
+//!
+//! It claims no placement, so that it waits for no rewrite. If one takes its shares away, or a write
+//! changes its secrets, it begins again.
+
+use super::batch::Batch;
+use super::unfinished::{Unfinished, Verdict, acknowledge, judge, turn_for};
+use crate::jobs::{old_shares::OldShares, progress::Progress};
+use crate::model::receipts::Refusal;
+use crate::model::transfer::{Transfer, Worklist};
+use crate::model::{compaction::Coding, listing};
+use crate::place::Placer;
+use dmuss_daemon::Call;
+use dmuss_input::limits::MAX_COPY_ATTEMPTS;
+use dmuss_proto::{Error, ErrorKind, Result};
+use dmuss_proto::{format::index::Entry, v1::Receipt};
+use std::sync::Arc;
+
+/// Not safe to cancel.
+pub async fn transfer(
+    placer: &Placer,
+    call: Arc<Call>,
+    id: &[u8],
+    transfer: Transfer,
+    progress: &Progress,
+) -> Result<Receipt> {
+    for _ in 0..MAX_COPY_ATTEMPTS {
+        let mut batch = Batch::new(call.clone(), id, None)?;
+        let Some(outcome) = attempt(placer, &mut batch, &transfer, progress)
+            .await
+            .transpose()
+        else {
+            continue;
+        };
+        batch.describe();
+        return outcome.map(|receipt| match transfer {
+            Transfer::Rollback(..) => receipt,
+            _ => Receipt {
+                count: receipt.version,
+                version: 0,
+                ..receipt
+            },
+        });
+    }
+    let scope = transfer.scope();
+    Err(Error::new(
+        ErrorKind::Conflict,
+        format!("{scope} keeps changing, so nothing was done; run it again when its writers pause"),
+    ))
+}
+
+/// `None` if it must begin again.
+async fn attempt(
+    placer: &Placer,
+    batch: &mut Batch,
+    transfer: &Transfer,
+    progress: &Progress,
+) -> Result<Option<Receipt>> {
+    let (Placer { ledger, fleet, .. }, call) = (placer, batch.call.clone());
+    let worklist = || ledger.look(|state, names| transfer.worklist(state, names));
+    let mut turn = call.unless_revoked(ledger.turn()).await?;
+    // First, as after a move there is nothing left to move.
+    if let Some(number) = batch.repeats(turn.receipts.version(&batch.id)) {
+        drop(turn);
+        return acknowledge(
+            fleet,
+            transfer.users(),
+            &call.request_id,
+            number,
+            Vec::new(),
+        )
+        .await
+        .map(Some);
+    }
+    turn.receipts.check_not_refused(&batch.id)?;
+    let list = worklist().map_err(|error| match error.kind() {
+        ErrorKind::TooFewNodes => error,
+        _ => turn.receipts.refuse(batch.id, Refusal::Lasting(error)),
+    })?;
+    let rules = ledger.state().rules.clone();
+    drop(turn);
+    batch.changes.extend(list.changes.clone())?;
+    let early = judge_if_current(placer, batch, &list, &worklist).await?;
+    if !matches!(early, Some(Verdict::Accepted(_))) {
+        return Ok(None);
+    }
+
+    let mut unfinished = Unfinished::begin(placer, &rules, batch).await?;
+    let slots = unfinished.slots(batch);
+    progress.begin(
+        "copying",
+        list.values.iter().map(|kept| kept.entry.size).sum(),
+    );
+    // All puts are for one user, so no other is asked for a value.
+    let sources = unfinished
+        .users
+        .iter()
+        .map(|_| listing::sources(&list.values));
+    let mut old = OldShares::new(fleet, sources.collect(), progress);
+    let payloads = async {
+        let stripes = unfinished.placing.plan(&slots, Coding::Joint).await?;
+        unfinished
+            .placing
+            .write_payloads(&stripes, slots, &mut old)
+            .await
+    };
+    if let Err(error) = call
+        .unless_revoked(ledger.under(&rules, payloads))
+        .await??
+    {
+        let has_moved = list
+            .values
+            .iter()
+            .any(|kept| !ledger.state().commit.lists(kept.placed.id()));
+        return if has_moved {
+            Ok(None)
+        } else {
+            Err(error.into())
+        };
+    }
+
+    let turn = turn_for(ledger, batch).await;
+    if !worklist().is_ok_and(|now| now.is_like(&list)) {
+        return Ok(None);
+    }
+    let number = |entries: &[Entry]| match transfer {
+        Transfer::Rollback(..) => entries[0].version,
+        _ => list.count,
+    };
+    unfinished
+        .commit(fleet, turn, batch, number)
+        .await
+        .map(Some)
+}
+
+/// Spares the copying of what would be refused. `None` if the list is outdated already.
+async fn judge_if_current(
+    placer: &Placer,
+    batch: &Batch,
+    list: &Worklist,
+    now: &impl Fn() -> Result<Worklist>,
+) -> Result<Option<Verdict>> {
+    let mut turn = turn_for(&placer.ledger, batch).await;
+    now()
+        .is_ok_and(|now| now.is_like(list))
+        .then(|| judge(&mut turn, batch))
+        .transpose()
+}

@@ -1,0 +1,3 @@
+PASSWORD: plum
+USER: app
+PORT: 0123
