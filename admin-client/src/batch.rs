@@ -1,8 +1,9 @@
 //! Changes that are committed together.
 
 use bytes::Bytes;
+use dmuss_input::environment::{Import, ImportOptions};
 use dmuss_input::tree::SourceFile;
-use dmuss_input::{SecretName, check_identifier};
+use dmuss_input::{SecretName, check_identifier, parse_prefix};
 use dmuss_proto::secrecy::Plain;
 use dmuss_proto::v1::{Action, Change};
 use dmuss_proto::{Error, Result};
@@ -13,6 +14,7 @@ use std::{fmt, io::Read, path::Path};
 pub struct Batch {
     pub(crate) items: Vec<Item>,
     notes: Vec<String>,
+    warnings: Vec<String>,
 }
 
 pub(crate) struct Item {
@@ -76,11 +78,33 @@ impl Batch {
         let scan = dmuss_input::tree::scan(folder, &users)?;
         scan.files.into_iter().try_fold(
             Self {
-                items: Vec::new(),
                 notes: scan.notes,
+                ..Self::default()
             },
             Self::source,
         )
+    }
+
+    /// A put for each key of a `.env`, JSON or YAML file, under `prefix`, which may be empty. The
+    /// path `-` stands for standard input.
+    pub fn import(
+        user: &str,
+        prefix: &str,
+        path: impl AsRef<Path>,
+        options: ImportOptions,
+    ) -> Result<Self> {
+        let lead = match parse_prefix(prefix)? {
+            prefix if prefix.is_empty() => prefix,
+            prefix => prefix + "/",
+        };
+        let import = Import::read(path, options)?;
+        let empty = Self {
+            items: Vec::new(),
+            notes: import.notes,
+            warnings: import.warnings,
+        };
+        let add = |batch: Self, (name, value)| batch.put(user, &format!("{lead}{name}"), value);
+        import.secrets.into_iter().try_fold(empty, add)
     }
 
     /// Adds a new version of a secret.
@@ -134,9 +158,14 @@ impl Batch {
         self.items.iter().map(|item| item.change.size).sum()
     }
 
-    /// What [`Self::from_tree`] passed over, and why.
+    /// What [`Self::from_tree`] passed over, or how [`Self::import`] read what tools disagree about.
     pub fn notes(&self) -> &[String] {
         &self.notes
+    }
+
+    /// What [`Self::import`] has likely not read as it was meant.
+    pub fn warnings(&self) -> &[String] {
+        &self.warnings
     }
 
     fn add(mut self, user: &str, name: &str, action: Action, value: Bytes) -> Result<Self> {

@@ -129,6 +129,14 @@ impl Client {
             let items = std::mem::take(&mut batch.items);
             let (candidates, items) = blocking(move || (candidates(&items), items)).await;
             let mut found = self.compare(&candidates?).await?.into_iter();
+            if options.dry_run && items.len() <= MAX_PAGE_SECRETS {
+                let rehearsal = items.iter().map(|item| item.change.clone()).collect();
+                self.ask(CompareRequest {
+                    rehearsal,
+                    ..Default::default()
+                })
+                .await?;
+            }
             for item in items {
                 let change = &item.change;
                 let is_due = match change.action() {
@@ -160,7 +168,8 @@ impl Client {
     ///
     /// # Errors
     ///
-    /// `BadInput` if the batch is empty, as a file that came out empty must not remove everything.
+    /// `BadInput` if the batch has a name outside the prefix. Also if it is empty, or has none of the
+    /// present names and fewer than those: an error page in place of a file must not remove everything.
     pub async fn sync(
         &self,
         user: &str,
@@ -174,14 +183,42 @@ impl Client {
                 "there is nothing to store; to remove everything under a prefix, use `dmuss rm -r`",
             ));
         }
-        let own = batch.items.iter().filter(|item| item.change.user == user);
-        let named: HashSet<_> = own.map(|item| item.change.name.as_str()).collect();
+        let prefix = parse_prefix(prefix)?;
+        let is_inside = |change: &Change| {
+            let rest = change
+                .name
+                .strip_prefix(&prefix)
+                .filter(|_| change.user == user);
+            rest.is_some_and(|rest| prefix.is_empty() || rest.is_empty() || rest.starts_with('/'))
+        };
+        if let Some(Item { change, .. }) = batch.items.iter().find(|item| !is_inside(&item.change))
+        {
+            return Err(Error::bad_input(format!(
+                "{}/{} is not under {user}/{prefix}; give each name with its prefix",
+                change.user, change.name
+            )));
+        }
+        let named: HashSet<_> = batch
+            .items
+            .iter()
+            .map(|item| item.change.name.as_str())
+            .collect();
+        let mut present = self.list(user, &prefix).await?;
+        present.retain(|secret| !secret.deleted);
         // The deletes come first, as `a` may give way to `a/b`.
         let mut all = Batch::new();
-        for secret in self.list(user, &parse_prefix(prefix)?).await? {
-            if !secret.deleted && !named.contains(secret.name.as_str()) {
-                all = all.delete(user, &secret.name)?;
-            }
+        for secret in present
+            .iter()
+            .filter(|secret| !named.contains(secret.name.as_str()))
+        {
+            all = all.delete(user, &secret.name)?;
+        }
+        if all.len() == present.len() && all.len() > batch.len() {
+            return Err(Error::bad_input(format!(
+                "this has none of the {} secrets under {user}/{prefix}, and so looks like the wrong file; \
+                 if they are all to go, remove them first with `dmuss rm -r`",
+                all.len()
+            )));
         }
         all.items.extend(batch.items);
         self.write_with(
@@ -197,31 +234,39 @@ impl Client {
     pub(crate) async fn compare(&self, candidates: &[Candidate]) -> Result<Vec<Comparison>> {
         let mut all = Vec::new();
         for page in candidates.chunks(MAX_PAGE_SECRETS) {
-            let call = |mut attempt: Attempt| async move {
-                let request = attempt.request(CompareRequest {
+            all.extend(
+                self.ask(CompareRequest {
                     candidates: page.into(),
-                });
-                Ok(attempt
-                    .master
-                    .compare(request)
-                    .await
-                    .map_err(unless_too_old)?
-                    .into_inner()
-                    .comparisons)
-            };
-            let load = if page.len() > 16 {
-                Load::Heavy
-            } else {
-                Load::Light
-            };
-            all.extend(self.masters.call_with(load, call).await.map_err(
-                |error| match error.kind() {
-                    ErrorKind::Denied => error.context("only an admin may compare values"),
-                    _ => error,
-                },
-            )?);
+                    ..Default::default()
+                })
+                .await?,
+            );
         }
         Ok(all)
+    }
+
+    async fn ask(&self, request: CompareRequest) -> Result<Vec<Comparison>> {
+        let request = &request;
+        let call = |mut attempt: Attempt| async move {
+            let request = attempt.request(request.clone());
+            let reply = attempt
+                .master
+                .compare(request)
+                .await
+                .map_err(unless_too_old)?;
+            Ok(reply.into_inner().comparisons)
+        };
+        let load = match request.candidates.len() + request.rehearsal.len() {
+            0..=16 => Load::Light,
+            _ => Load::Heavy,
+        };
+        self.masters
+            .call_with(load, call)
+            .await
+            .map_err(|error| match error.kind() {
+                ErrorKind::Denied => error.context("only an admin may compare values"),
+                _ => error,
+            })
     }
 }
 

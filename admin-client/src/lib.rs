@@ -43,6 +43,7 @@ pub use batch::Batch;
 pub use certificates::{CertificateStatus, Certificates, RevokeOptions};
 pub use change::{Preview, TopologyChange};
 pub use compare::{WriteOptions, Written};
+pub use dmuss_input::environment::{Format, ImportOptions};
 pub use dmuss_proto::{Error, ErrorKind};
 pub use manage::{ApplyOptions, RepairOptions};
 pub use report::{

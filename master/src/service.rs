@@ -2,8 +2,16 @@
 
 use crate::epoch::Epoch;
 use crate::jobs::{
-    audit::audit, certificates::certificates, choose::keep_history, compare::compare,
-    destroy::destroy, list::list, progress::Progress, refresh, repair::repair, revoke::revoke,
+    audit::audit,
+    certificates::certificates,
+    choose::keep_history,
+    compare::{compare, rehearse},
+    destroy::destroy,
+    list::list,
+    progress::Progress,
+    refresh,
+    repair::repair,
+    revoke::revoke,
     rotate::rotate_key,
 };
 use crate::master::Master;
@@ -241,8 +249,9 @@ impl Admin for Service {
             request.request_id.clone(),
             if request.delete { "mv" } else { "cp" },
         );
+        let to = format!("{}/{}", request.to_user, request.to);
         let copy = Transfer::copy(request)?;
-        call.about([format!("{verb} from {}", copy.scope())]);
+        call.about([format!("{verb} from {} to {to}", copy.scope())]);
         self.transfer(epoch, call, id, copy, verb).await
     }
 
@@ -267,14 +276,22 @@ impl Admin for Service {
     }
 
     async fn compare(&self, request: Request<v1::CompareRequest>) -> Reply<v1::CompareResponse> {
-        let (epoch, call, v1::CompareRequest { candidates }) = self.open(request)?;
-        if candidates.len() > limits::MAX_PAGE_SECRETS {
+        let (
+            epoch,
+            call,
+            v1::CompareRequest {
+                candidates,
+                rehearsal,
+            },
+        ) = self.open(request)?;
+        if candidates.len().max(rehearsal.len()) > limits::MAX_PAGE_SECRETS {
             return Err(Status::invalid_argument(format!(
                 "one call compares at most {} values",
                 limits::MAX_PAGE_SECRETS
             )));
         }
         let _permit = self.permit(&call, limits::MAX_UPLOADS).await;
+        rehearse(&epoch.ledger, rehearsal)?;
         let comparisons = tokio::select! {
             compared = compare(&epoch.ledger, &epoch.fleet, &candidates) => compared?,
             () = epoch.term.tasks.stopped() => return Err(stepped_down().into()),

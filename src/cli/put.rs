@@ -5,8 +5,7 @@ use super::args::{CompareArgs, ImportArgs, ImportFormat, PutArgs};
 use super::output::{counted, emit, say};
 use super::verbs::{owner_and_name, owner_and_prefix};
 use super::{Limits, child, prompt::prompt};
-use dmuss::admin::{Batch, Source, WriteOptions, Written};
-use dmuss_input::environment::{Format, Import, ImportOptions};
+use dmuss::admin::{Batch, Format, ImportOptions, Source, WriteOptions, Written};
 use dmuss_input::format_size;
 use dmuss_proto::{Error, Result};
 use std::fs::File;
@@ -51,7 +50,7 @@ fn settle(mut args: PutArgs) -> Result<PutArgs> {
                 .is_ok_and(|found| !is_program(&found))
         {
             say!(
-                "note: the word after -- is taken for a FILE to store, as it is no path of a program"
+                "warning: the word after -- names a file that is no program, so that file is stored; to run a command of that name, put `env` before it"
             );
             args.file = args.command.pop().map(Into::into);
         }
@@ -113,6 +112,12 @@ impl Session<'_> {
     pub async fn import(&self, args: &ImportArgs) -> Result<()> {
         let options = self.options(args.compare, args.sync)?;
         let (user, prefix) = owner_and_prefix(&args.target)?;
+        // As `alice/$STAGE` comes out when the variable is unset.
+        if args.sync && prefix.is_empty() && args.target.ends_with('/') {
+            return Err(Error::bad_input(format!(
+                "the prefix after the slash is missing; give one, or just {user} to sync all that user's secrets"
+            )));
+        }
         let mut reading = ImportOptions::default();
         reading.expand = args.expand;
         reading.format = args.format.map(|format| match format {
@@ -120,23 +125,12 @@ impl Session<'_> {
             ImportFormat::Json => Format::Json,
             ImportFormat::Yaml => Format::Yaml,
         });
-        let import = Import::read(&args.file, reading)?;
-        import.notes.iter().for_each(|note| say!("note: {note}"));
-        import
-            .warnings
+        let batch = Batch::import(&user, &prefix, &args.file, reading)?;
+        batch.notes().iter().for_each(|note| say!("note: {note}"));
+        batch
+            .warnings()
             .iter()
             .for_each(|warning| say!("warning: {warning}"));
-        let lead = if prefix.is_empty() {
-            String::new()
-        } else {
-            format!("{prefix}/")
-        };
-        let batch = import
-            .secrets
-            .into_iter()
-            .try_fold(Batch::new(), |batch, (name, value)| {
-                batch.put(&user, &format!("{lead}{name}"), value)
-            })?;
         let size = (batch.len(), batch.bytes());
         let written = match args.sync {
             true => self.admin.sync(&user, &prefix, batch, options).await,
@@ -239,7 +233,13 @@ async fn source(args: &PutArgs, secret: &str, limits: &Limits) -> Result<Source>
             ));
         }
         Some(path) => Source::file(path),
-        None if io::stdin().is_terminal() => Source::bytes(prompt(secret).await?),
+        None if io::stdin().is_terminal() => {
+            let line = prompt(secret).await?;
+            if line.is_empty() {
+                say!("warning: the value is empty");
+            }
+            Source::bytes(line)
+        }
         None => Source::stream(File::from(io::stdin().as_fd().try_clone_to_owned()?)),
     })
 }

@@ -115,7 +115,10 @@ impl Daemons {
         let master = self.children.remove(&self.dir.join("master")).flatten();
         for mut group in [
             Vec::from_iter(master),
-            std::mem::take(&mut self.children).into_values().flatten().collect(),
+            std::mem::take(&mut self.children)
+                .into_values()
+                .flatten()
+                .collect(),
         ] {
             group.iter_mut().for_each(|child| drop(child.stdin.take()));
             for child in &mut group {

@@ -83,9 +83,13 @@ impl Session<'_> {
             );
             return Ok(());
         }
-        let count = self
-            .agreed_count(args, "Delete", |secret| !secret.deleted)
-            .await?;
+        let (hidden, shown): (Vec<_>, Vec<_>) = self
+            .admin
+            .list(&user, &name)
+            .await?
+            .into_iter()
+            .partition(|secret| secret.deleted);
+        let count = agreed(args, "Delete", &shown).await?;
         let count = self
             .affected(
                 (&user, &name),
@@ -95,6 +99,12 @@ impl Session<'_> {
         say!(
             "deleted {count} under {user}/{name}; `dmuss undelete -r` brings them back, and `dmuss destroy -r` erases them"
         );
+        if !hidden.is_empty() {
+            say!(
+                "note: both would also take what was deleted there before:\n{}",
+                listed(&hidden)
+            );
+        }
         Ok(())
     }
 
@@ -107,27 +117,25 @@ impl Session<'_> {
             say!("restored {user}/{name}, version {}", receipt.version);
             return Ok(());
         }
-        let count = self
-            .agreed_count(args, "Bring back", |secret| secret.deleted)
-            .await?;
+        let mut hidden = self.admin.list(&user, &name).await?;
+        hidden.retain(|secret| secret.deleted);
+        let count = agreed(args, "Bring back", &hidden).await?;
         let count = self
             .affected(
                 (&user, &name),
                 self.admin.undelete_prefix(&user, &name, count).await,
             )
             .await?;
-        say!("restored {count} under {user}/{name}");
+        say!("restored {count} under {user}/{name}:\n{}", listed(&hidden));
         Ok(())
     }
 
     pub async fn destroy(&self, args: &SecretArgs) -> Result<()> {
         let (user, name) = target(args, "destroy")?;
         let (outcome, wanted, what) = if args.recursive {
-            let found = counted(self.admin.list(&user, &name).await?.len(), "secret");
-            let count = self
-                .agreed_count(args, "Destroy for good", |_| true)
-                .await?;
-            if count.is_none() && !args.yes {
+            let all = self.admin.list(&user, &name).await?;
+            let (found, count) = (counted(all.len(), "secret"), Some(all.len() as u64));
+            if agreed(args, "Destroy for good", &all).await?.is_none() && !args.yes {
                 return Err(Error::bad_input(format!(
                     "this would destroy {found} under {user}/{name} for good, and there is no terminal to ask at; give --yes"
                 )));
@@ -148,35 +156,6 @@ impl Session<'_> {
         say!("destroyed {what}{user}/{name}");
         mention(&outcome, "erase their shares");
         Ok(())
-    }
-
-    /// At a terminal, asks whether to go on, and gives the count that was agreed to.
-    async fn agreed_count(
-        &self,
-        args: &SecretArgs,
-        verb: &str,
-        is_concerned: fn(&SecretInfo) -> bool,
-    ) -> Result<Option<u64>> {
-        if args.yes || !can_ask() {
-            return Ok(None);
-        }
-        let (user, prefix) = owner_and_prefix(&args.secret)?;
-        let count = self
-            .admin
-            .list(&user, &prefix)
-            .await?
-            .into_iter()
-            .filter(is_concerned)
-            .count() as u64;
-        // With none there is nothing to ask, and the master says so.
-        if count > 0 {
-            confirm(&format!(
-                "{verb} {} under {user}/{prefix}?",
-                counted(count, "secret")
-            ))
-            .await?;
-        }
-        Ok(Some(count))
     }
 
     /// How many secrets it was, in words.
@@ -200,4 +179,34 @@ fn target(args: &SecretArgs, verb: &str) -> Result<(String, String)> {
         }
         (false, _) => owner_and_name(&args.secret),
     }
+}
+
+/// At a terminal, asks whether to go on, and gives the count that was agreed to.
+async fn agreed(args: &SecretArgs, verb: &str, secrets: &[SecretInfo]) -> Result<Option<u64>> {
+    if args.yes || !can_ask() {
+        return Ok(None);
+    }
+    // With none there is nothing to ask, and the master says so.
+    if !secrets.is_empty() {
+        let (count, prefix) = (
+            counted(secrets.len(), "secret"),
+            args.secret.trim_end_matches('/'),
+        );
+        confirm(&format!(
+            "{}\n{verb} {count} under {prefix}?",
+            listed(secrets)
+        ))
+        .await?;
+    }
+    Ok(Some(secrets.len() as u64))
+}
+
+fn listed(secrets: &[SecretInfo]) -> String {
+    const SHOWN: usize = 20;
+    let lines = secrets
+        .iter()
+        .take(SHOWN)
+        .map(|secret| format!("  {}/{}", secret.user, secret.name));
+    let rest = (secrets.len() > SHOWN).then(|| format!("  and {} more", secrets.len() - SHOWN));
+    Vec::from_iter(lines.chain(rest)).join("\n")
 }

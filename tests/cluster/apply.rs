@@ -256,13 +256,16 @@ async fn a_dead_node_is_replaced_and_users_need_no_new_files() {
     let mut cluster = start(RESILIENT).await;
     put_joint(&cluster, UNIT).await;
     cluster.stop_node("n1").await;
-    assert_eq!(
-        cluster
-            .apply(&n1_replaced(), ApplyOptions::default())
-            .await
-            .unwrap()
-            .owing_nodes,
-        ["n1"]
+    let outcome = cluster
+        .apply(&n1_replaced(), ApplyOptions::default())
+        .await
+        .unwrap();
+    assert!(outcome.owing_nodes.is_empty());
+    assert!(
+        outcome
+            .notes
+            .iter()
+            .any(|note| note.contains("n1 is removed while it cannot be reached"))
     );
     cluster.wait_healthy().await.unwrap();
     assert_joint(&cluster, UNIT).await;

@@ -243,3 +243,40 @@ async fn a_sync_of_any_size_is_one_commit_and_keeps_to_its_prefix() {
         ErrorKind::BadInput
     );
 }
+
+#[tokio::test]
+async fn a_sync_that_looks_like_a_slip_is_refused_and_a_dry_run_fails_as_the_write_would() {
+    let cluster = start(SMALL).await;
+    let dir = cluster.folder();
+    for (file, text) in [("good", "A=1\nB=2\n"), ("page", "404: Not Found\n")] {
+        fs::write(dir.join(file), text).unwrap();
+    }
+    run(dir, "-i admin import alice/app good").await.exits(0);
+    for (line, code, words) in [
+        ("import alice/app page --sync", 2, "the wrong file"),
+        ("import alice/ good --sync", 2, "prefix after the slash"),
+        ("put alice/new good --cas 5 --dry-run", 6, "does not exist"),
+        (
+            "import alice/app/A good --dry-run",
+            2,
+            "both a file and a folder",
+        ),
+    ] {
+        run(dir, &format!("-i admin {line}"))
+            .await
+            .exits(code)
+            .says(words);
+    }
+    let admin = cluster.admin().unwrap();
+    let astray = Batch::import("alice", "apple", dir.join("good"), Default::default()).unwrap();
+    assert_eq!(
+        kind(admin.sync("alice", "app", astray, Default::default()).await),
+        ErrorKind::BadInput
+    );
+    assert_eq!(
+        cluster.user("alice").unwrap().list("").await.unwrap().len(),
+        2
+    );
+    let (_, screen) = at_a_terminal(dir, "-i admin put alice/key", "Value for", "\n").await;
+    assert!(screen.contains("warning: the value is empty"), "{screen}");
+}

@@ -124,14 +124,16 @@ async fn values_are_copied_moved_and_rolled_back_byte_for_byte() {
     );
     assert!(admin.audit().await.unwrap().exposures.is_empty());
     let log = std::fs::read_to_string(cluster.folder().join("master/audit.jsonl")).unwrap();
+    // This line is written whether or not the caller stays.
+    let words = [
+        "started",
+        "mv from alice/app/copy to bob/new",
+        "rm alice/app/copy/z",
+        "put bob/new/z",
+    ];
     assert!(
-        [
-            "mv from alice/app/copy",
-            "rm alice/app/copy/z",
-            "put bob/new/z"
-        ]
-        .iter()
-        .all(|words| log.contains(words))
+        log.lines()
+            .any(|line| words.iter().all(|word| line.contains(word)))
     );
 }
 
@@ -247,6 +249,12 @@ async fn a_prefix_is_removed_or_destroyed_whole_and_only_with_consent() {
         .await
         .exits(0)
         .says("destroyed 2 secrets");
+    let log = std::fs::read_to_string(dir.join("master/audit.jsonl")).unwrap();
+    let words = ["started", "DestroyPrefix", "alice/app/db/pw"];
+    assert!(
+        log.lines()
+            .any(|line| words.iter().all(|word| line.contains(word)))
+    );
     assert!(
         shares(&cluster, "n1")
             .iter()

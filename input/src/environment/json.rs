@@ -72,7 +72,12 @@ impl<'a> Parser<'_, 'a> {
                     }
                 }
             };
-            members.push(Member { key, offset, node });
+            members.push(Member {
+                key,
+                offset,
+                node,
+                is_bare: false,
+            });
             Ok(())
         })?;
         check_distinct(self.batch, &members).map(|()| members)

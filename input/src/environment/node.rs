@@ -25,6 +25,8 @@ pub(super) struct Member {
     /// Of the key, in the file's text.
     pub offset: usize,
     pub node: Node,
+    /// It is a YAML scalar that JSON would not quote either.
+    pub is_bare: bool,
 }
 
 impl Node {
@@ -66,7 +68,10 @@ pub(super) fn check_distinct(batch: &Batch, members: &[Member]) -> Result<()> {
 
 /// Adds a secret for each member, named `prefix` and then its key.
 pub(super) fn flatten(batch: &mut Batch, prefix: &str, members: Vec<Member>) -> Result<()> {
-    for Member { key, offset, node } in members {
+    for Member {
+        key, offset, node, ..
+    } in members
+    {
         let name = format!("{prefix}{key}");
         match node {
             Node::Scalar(value) | Node::List(value) => batch.add(offset, &name, value)?,

@@ -36,8 +36,6 @@ struct Reader<'b, 'a> {
     anchors: HashMap<usize, Parsed>,
     /// Of all that was read and copied. A few aliases can stand for a great deal.
     spent: Cost,
-    /// How many lists are open. What is inside one becomes its JSON text.
-    lists: usize,
 }
 
 /// The members of the one mapping that the text must be.
@@ -49,15 +47,15 @@ pub(super) fn parse(batch: &mut Batch) -> Result<Vec<Member>> {
         line: (1, 0),
         anchors: HashMap::new(),
         spent: Cost::default(),
-        lists: 0,
     };
     let mut found = None;
     loop {
         match reader.next()? {
             Event::StreamStart | Event::DocumentStart(_) | Event::DocumentEnd => {}
             Event::StreamEnd => {
-                return found
-                    .ok_or_else(|| reader.error("expected lines of `name: value`, and found none"));
+                return found.ok_or_else(|| {
+                    reader.error("expected lines of `name: value`, and found none")
+                });
             }
             // A document with nothing in it, as after a last `---`.
             Event::Scalar(text, ScalarStyle::Plain, ..) if text.is_empty() => {}
@@ -209,7 +207,6 @@ impl<'a> Reader<'_, 'a> {
 
     fn list(&mut self, depth: usize) -> Result<Parsed> {
         let (mut text, mut cost) = (Value::new(b"[".to_vec()), Cost::default());
-        self.lists += 1;
         loop {
             let item = match self.next()? {
                 Event::SequenceEnd => break,
@@ -219,12 +216,8 @@ impl<'a> Reader<'_, 'a> {
                 append(&mut text, b",");
             }
             cost.depth = cost.depth.max(item.cost.depth + 1);
-            match (&item.node, item.is_bare) {
-                (Node::Scalar(value), true) => append(&mut text, value),
-                (node, _) => self.spell(node, &mut text)?,
-            }
+            self.spell(&item.node, item.is_bare, &mut text)?;
         }
-        self.lists -= 1;
         append(&mut text, b"]");
         Ok(Parsed {
             node: Node::List(text),
@@ -234,8 +227,9 @@ impl<'a> Reader<'_, 'a> {
     }
 
     /// Appends a node as JSON.
-    fn spell(&self, node: &Node, out: &mut Value) -> Result<()> {
+    fn spell(&self, node: &Node, is_bare: bool, out: &mut Value) -> Result<()> {
         match node {
+            Node::Scalar(value) if is_bare => append(out, value),
             Node::Null => append(out, b"null"),
             Node::List(text) => append(out, text),
             Node::Scalar(value) if str::from_utf8(value).is_err() => {
@@ -248,7 +242,7 @@ impl<'a> Reader<'_, 'a> {
                     append(out, if position > 0 { b"," } else { b"" });
                     append_json_string(out, member.key.as_bytes());
                     append(out, b":");
-                    self.spell(&member.node, out)?;
+                    self.spell(&member.node, member.is_bare, out)?;
                 }
                 append(out, b"}");
             }
@@ -286,12 +280,12 @@ impl<'a> Reader<'_, 'a> {
             }
             let value = self.node(event, depth + 1)?;
             cost.depth = cost.depth.max(value.cost.depth + 1);
-            let node = match value.node {
-                // Only a list keeps the difference between a number and text.
-                Node::Scalar(text) if value.is_bare && self.lists > 0 => Node::List(text),
-                node => node,
-            };
-            members.push(Member { key, offset, node });
+            members.push(Member {
+                key,
+                offset,
+                node: value.node,
+                is_bare: value.is_bare,
+            });
         }
         check_distinct(self.batch, &members)?;
         let mut keys: HashSet<_> = members.iter().map(|member| member.key.clone()).collect();

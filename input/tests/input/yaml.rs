@@ -33,6 +33,10 @@ fn aliases_and_merges_are_spelt_out_within_bounds() {
         file,
         &["a/x=1", "a/y=2", "b/x=3", "b/y=2", "c/x=4", "c/y=2", "d=2"],
     );
+    gives(
+        "d: &d {port: 80}\nl: [*d]\n",
+        &["d/port=80", r#"l=[{"port":80}]"#],
+    );
     let doubling = |level: &str| {
         let lines = (0..70).map(|number| {
             format!(

@@ -4,16 +4,29 @@ use super::{old_shares::OldShares, progress::Progress};
 use crate::fleet::Fleet;
 use crate::ledger::Ledger;
 use crate::model::listing::{self, Kept};
-use crate::model::scope::Scope;
+use crate::model::names::{Draft, Terms};
+use crate::model::{changes::Changes, scope::Scope};
 use crate::place::Source;
 use dmuss_input::limits::{MAX_COPY_ATTEMPTS, MAX_READ_BYTES};
 use dmuss_proto::format::index::Kind;
-use dmuss_proto::v1::{Candidate, Comparison};
+use dmuss_proto::v1::{Candidate, Change, Comparison};
 use dmuss_proto::{Result, blocking, secrecy::Plain};
 use sha2::{Digest, Sha256};
 
 /// A value of up to this size is hashed without a hop to another thread.
 const INLINE_BYTES: usize = 64 << 10;
+
+/// Fails as a write of these changes would now.
+pub fn rehearse(ledger: &Ledger, list: Vec<Change>) -> Result<()> {
+    let mut changes = Changes::default();
+    changes.extend(list)?;
+    ledger.look(|state, names| {
+        changes.owners(&state.rules)?;
+        Draft::default()
+            .accept(names, &changes, &Terms::default())
+            .map(drop)
+    })
+}
 
 pub async fn compare(
     ledger: &Ledger,

@@ -41,6 +41,7 @@ pub async fn destroy(
     }
     if doomed.is_prefix {
         call.about(names.iter().map(|name| format!("{user}/{name}")));
+        call.starts();
     }
     turn.destroying = Some(doomed.clone());
     drop(turn);

@@ -32,7 +32,6 @@ pub async fn transfer(
         else {
             continue;
         };
-        batch.describe();
         return outcome.map(|receipt| match transfer {
             Transfer::Rollback(..) => receipt,
             _ => Receipt {
@@ -123,6 +122,9 @@ async fn attempt(
     if !worklist().is_ok_and(|now| now.is_like(&list)) {
         return Ok(None);
     }
+    // Its caller may have left, and with that the line that the call itself gets.
+    batch.describe();
+    call.starts();
     let number = |entries: &[Entry]| match transfer {
         Transfer::Rollback(..) => entries[0].version,
         _ => list.count,
