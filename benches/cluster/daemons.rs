@@ -45,10 +45,17 @@ impl Daemons {
             let node = Process::spawn(&mut command)?;
             daemons.processes.insert(identity, node);
         }
-        let master = Process::spawn(&mut daemons.daemon("master", "master"))?;
-        daemons.processes.insert("master".into(), master);
+        daemons.start_master()?;
         process::run(daemons.as_admin().args(["status", "--wait", "120"]))?;
         Ok(daemons)
+    }
+
+    /// Kills the one that runs.
+    pub fn start_master(&mut self) -> Result {
+        self.processes.remove("master");
+        let master = Process::spawn(&mut self.daemon("master", "master"))?;
+        self.processes.insert("master".into(), master);
+        Ok(())
     }
 
     pub fn start_bare(bench: &Bench, topology: &str) -> Result<Self> {

@@ -7,6 +7,7 @@ mod agent;
 mod bao;
 mod bare;
 mod bulk;
+mod crowd;
 mod daemons;
 mod data;
 mod http;
@@ -37,7 +38,7 @@ const TOPOLOGIES: [(&str, &str); 2] = [
 
 type Row = fn(&Bench) -> Result;
 
-const ROWS: [(&str, Row); 16] = [
+const ROWS: [(&str, Row); 18] = [
     ("split", split::run),
     ("put", bulk::put),
     ("get", bulk::get),
@@ -50,6 +51,8 @@ const ROWS: [(&str, Row); 16] = [
     ("bytes", scale::bytes),
     ("secrets", scale::secrets),
     ("nodes", scale::nodes),
+    ("users", crowd::users),
+    ("connections", crowd::connections),
     ("agent", agent::reads),
     ("agent-memory", agent::memory),
     ("watch", watching::delay),
@@ -62,7 +65,7 @@ struct Options {
     /// The rows to run; without any, all
     #[arg(value_parser = ROWS.map(|row| row.0))]
     rows: Vec<String>,
-    /// Where the clusters keep their data; it needs 16 GiB
+    /// Where the clusters keep their data; it needs 20 GiB
     #[arg(long, default_value = env!("CARGO_TARGET_TMPDIR"))]
     folder: PathBuf,
     /// Samples of each side in the rows that take seconds; quick rows take a multiple
@@ -71,6 +74,9 @@ struct Options {
     /// Divide sizes, counts and durations by this, for a quick look
     #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u64).range(1..=100))]
     shrink: u64,
+    /// The most users in the row `users`
+    #[arg(long, default_value_t = 10_000)]
+    users: usize,
     /// OpenBao's command, for the row `agent`
     #[arg(long, default_value = "bao")]
     bao: PathBuf,
@@ -83,6 +89,7 @@ struct Bench {
     folder: PathBuf,
     samples: usize,
     shrink: u64,
+    users: usize,
     bao: PathBuf,
     /// For the library clients.
     runtime: tokio::runtime::Runtime,
@@ -115,6 +122,7 @@ fn run(options: Options) -> Result {
         folder: options.folder,
         samples: options.samples.get(),
         shrink: options.shrink,
+        users: options.users,
         bao: options.bao,
         runtime: tokio::runtime::Runtime::new()?,
     };

@@ -1,5 +1,6 @@
-//! A TCP relay that delays all bytes, so that round trips can be counted with a clock.
+//! A TCP relay that counts bytes, and delays them so that round trips can be counted with a clock.
 
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::{io, net::SocketAddr, time::Duration};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::tcp::{ReadHalf, WriteHalf};
@@ -7,6 +8,9 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until};
+
+/// By all relays, both ways.
+pub static CARRIED: AtomicU64 = AtomicU64::new(0);
 
 pub async fn serve(listener: std::net::TcpListener, target: SocketAddr, delay: Duration) {
     let listener = listener
@@ -32,6 +36,7 @@ async fn carry(mut from: ReadHalf<'_>, mut to: WriteHalf<'_>, delay: Duration) -
     let read = async move {
         let mut buffer = vec![0; 1 << 16];
         while let count @ 1.. = from.read(&mut buffer).await? {
+            CARRIED.fetch_add(count as u64, Ordering::Relaxed);
             let due = Instant::now() + delay;
             sender.send((due, buffer[..count].to_vec())).ok();
         }

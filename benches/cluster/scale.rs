@@ -16,7 +16,7 @@ fn print_memory(work: &str, peak: u64, baseline: &str) {
     print_row(work, &size(peak), baseline, verdict);
 }
 
-fn print_growth(work: &str, large: f64, small: f64, most: f64) {
+pub fn print_growth(work: &str, large: f64, small: f64, most: f64) {
     let verdict = Verdict::AtMost(large / small, most, "×");
     print_row(work, &duration(large), &duration(small), verdict);
 }
@@ -173,6 +173,7 @@ pub fn readers(bench: &Bench) -> Result {
     let early = daemons.peak_bytes("nodes")?;
     let (times, errors): (Vec<_>, Vec<_>) =
         (bench.runtime.block_on(readers.join_all()).into_iter()).unzip();
+    let mut later = Vec::from_iter(times.iter().flat_map(|own| own.iter().skip(1).copied()));
     let (mut times, errors) = (times.concat(), Vec::from_iter(errors.into_iter().flatten()));
     let figures = format!(
         "{:.0} gets/s, median {}, p99 {}",
@@ -183,6 +184,13 @@ pub fn readers(bench: &Bench) -> Result {
     let work = format!("{READER_COUNT} readers for {} s", period.as_secs());
     let verdict = Verdict::AtMost(errors.len() as f64, 0.0, " errors");
     print_row(&work, &figures, "", verdict);
+    for (which, times) in [
+        ("", &mut times),
+        (", without each reader's first `get`", &mut later),
+    ] {
+        let work = format!("The same: the 99th percentile against the median{which}");
+        print_growth(&work, quantile(times, 0.99), quantile(times, 0.5), 3.0);
+    }
     let work = "Peak memory of any node in the same, against that after a third";
     print_memory(work, daemons.peak_bytes("nodes")?, &size(early));
     errors.into_iter().next().map_or(Ok(()), Err)

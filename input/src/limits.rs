@@ -23,8 +23,12 @@ pub const MAX_IDENTIFIER_BYTES: usize = 63;
 /// Storage nodes in a topology.
 pub const MAX_NODES: usize = 4096;
 
-/// Users in a topology, and likewise writers.
+/// Users in a topology file, and likewise writers.
 pub const MAX_USERS: usize = 65_536;
+
+/// Users that a cluster is founded with, or grows to. With sets of eight nodes, the roster of a change
+/// then fills two thirds of [`MAX_RECORD_BYTES`].
+pub const MAX_CLUSTER_USERS: usize = 16_384;
 
 /// Masters in a topology, standbys included.
 pub const MAX_MASTERS: usize = 64;
@@ -78,6 +82,32 @@ pub const MAX_LAYOUT_BYTES: usize = 15 << 20;
 
 /// Bytes in a commit or a roster. Both must fit one message.
 pub const MAX_RECORD_BYTES: usize = 7 << 20;
+
+/// Users whose last changes a commit lists one by one, once every node has heard of them.
+pub const MAX_LISTED_CHANGES: usize = 256;
+
+/// Bytes in a value that counts as small, and so is kept out of the placements of large ones.
+pub const SMALL_VALUE_BYTES: u64 = 16 << 10;
+
+/// Bytes of one user's small values, with their padding, up to which they lie beside other users'.
+pub const LIGHT_USER_BYTES: u64 = 32 << 10;
+
+/// Users in a placement of such values. Each of them fetches its layout, and parts of the others' shares.
+pub const MAX_LIGHT_USERS: usize = 32;
+
+/// Users in any placement: as many as the planner can mix stripes for.
+pub const MAX_PLACEMENT_USERS: usize = 1024;
+
+/// A placement holds at most one part in this many of the store, so that a rewrite needs little room.
+/// More parts would give each reader more indexes to look through.
+pub const STORE_PARTS: u64 = 16;
+
+/// The least and the most that this comes to, in bytes.
+pub const PLACEMENT_BYTES: (u64, u64) = (32 << 20, 16 << 30);
+
+/// Bytes of one batch's small values that wait in the master's memory for placements of their own.
+/// Further ones go with the large values, until a `compact`.
+pub const MAX_WAITING_BYTES: u64 = 64 << 20;
 
 /// Master restarts that a commit always remembers.
 pub const MIN_LINEAGE: usize = 64;
@@ -192,6 +222,10 @@ pub const MAX_WRITER_CALLS: usize = 256;
 
 /// Calls of one identity that may be waiting for their turn on one daemon.
 pub const MAX_WAITING_CALLS: usize = 8192;
+
+/// So many of a user's calls may wait on a node however slowly they move. One more is refused at once if it
+/// would wait for longer than [`CALL_TIME`], by when its caller has given up.
+pub const PATIENT_CALLS: usize = 64;
 
 /// Bytes in the headers of one call.
 pub const MAX_HEADER_BYTES: u32 = 8 << 10;

@@ -1,35 +1,74 @@
 //! Who works on which placement, so that two jobs never meet on one.
+//!
+//! A job in the background gives way to an admin's, and both give way to a `destroy`.
 
+use crate::holds::Holds;
 use crate::ledger::Ledger;
-use crate::model::{placed::Placed, retired::Fate, rules::Rules};
-use dmuss_proto::{format::PlacementId, lock};
+use crate::model::{placed::Placed, retired::Fate, rules::Rules, scope::Scope};
+use dmuss_proto::{Error, format::PlacementId};
 use std::collections::{HashMap, HashSet};
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use tokio::sync::{self, watch};
 
 pub struct Claims {
     ledger: Arc<Ledger>,
     /// Placements being staged, and the rules that they were checked under.
     staging: watch::Sender<HashMap<PlacementId, Arc<Rules>>>,
-    claimed: Mutex<HashSet<PlacementId>>,
-    /// Background jobs hold this shared; an admin's job takes it to wait them out.
-    background: sync::RwLock<()>,
-    /// Whether an admin's job is waiting for the background ones.
-    contended: watch::Sender<bool>,
+    table: watch::Sender<Table>,
     foreground: sync::Mutex<()>,
+    /// Each user has one `destroy` at a time.
+    pub destroying: Holds,
 }
 
-/// The right of an admin's job to run. There is one at a time.
+#[derive(Default)]
+struct Table {
+    /// Those that a job is working on.
+    busy: HashSet<PlacementId>,
+    /// Those that an admin's job is going to work on.
+    reserved: HashSet<PlacementId>,
+    /// What is being destroyed.
+    doomed: Vec<Scope>,
+}
+
+impl Table {
+    /// Whether a job of a higher rank wants it.
+    fn is_wanted(&self, placed: &Placed, rank: &Rank) -> bool {
+        let is_doomed = || self.doomed.iter().any(|scope| placed.may_hold(scope));
+        match rank {
+            Rank::Background => self.reserved.contains(&placed.id()) || is_doomed(),
+            Rank::Foreground => is_doomed(),
+            Rank::Destroy(_) => false,
+        }
+    }
+
+    fn is_free(&self, placed: &Placed, rank: &Rank) -> bool {
+        !self.busy.contains(&placed.id()) && !self.is_wanted(placed, rank)
+    }
+}
+
+enum Rank {
+    Background,
+    Foreground,
+    Destroy(Scope),
+}
+
+/// The right of an admin's job to run, other than a `destroy`. There is one at a time.
 pub struct Foreground<'a> {
     claims: &'a Claims,
     _alone: sync::MutexGuard<'a, ()>,
+}
+
+/// Placements that the background leaves to an admin's job.
+pub struct Reservation<'a> {
+    pub placements: Vec<Arc<Placed>>,
+    claims: &'a Claims,
 }
 
 /// The right to repair or replace some live placements.
 pub struct Claim<'a> {
     pub placements: Vec<Arc<Placed>>,
     claims: &'a Claims,
-    background: Option<sync::RwLockReadGuard<'a, ()>>,
+    rank: Rank,
 }
 
 /// Keeps the shares of a new placement from being erased before a commit lists them.
@@ -43,10 +82,9 @@ impl Claims {
         Self {
             ledger,
             staging: Default::default(),
-            claimed: Default::default(),
-            background: Default::default(),
-            contended: Default::default(),
+            table: Default::default(),
             foreground: Default::default(),
+            destroying: Default::default(),
         }
     }
 
@@ -77,73 +115,153 @@ impl Claims {
         }
     }
 
-    /// For a background job: claims what `choose` picks from the placements that nobody has claimed.
+    /// For a background job: claims what `choose` picks from the placements that nobody has or wants.
     pub fn try_claim(
         &self,
         choose: impl FnOnce(Vec<Arc<Placed>>) -> Vec<Arc<Placed>>,
     ) -> Option<Claim<'_>> {
-        let background = self.background.try_read().ok()?;
-        Some(self.claim_from_free(choose, Some(background)))
-            .filter(|claim| !claim.placements.is_empty())
-    }
-
-    fn claim_from_free<'a>(
-        &'a self,
-        choose: impl FnOnce(Vec<Arc<Placed>>) -> Vec<Arc<Placed>>,
-        background: Option<sync::RwLockReadGuard<'a, ()>>,
-    ) -> Claim<'a> {
-        let mut claimed = lock(&self.claimed);
-        let mut free = self.ledger.state().placements.clone();
-        free.retain(|placed| !claimed.contains(&placed.id()));
-        let placements = choose(free);
-        claimed.extend(placements.iter().map(|placed| placed.id()));
-        Claim {
+        let mut placements = Vec::new();
+        let any = self.table.send_if_modified(|table| {
+            let mut free = self.ledger.state().placements.clone();
+            free.retain(|placed| table.is_free(placed, &Rank::Background));
+            placements = choose(free);
+            table
+                .busy
+                .extend(placements.iter().map(|placed| placed.id()));
+            !placements.is_empty()
+        });
+        any.then(|| Claim {
             placements,
             claims: self,
-            background,
+            rank: Rank::Background,
+        })
+    }
+
+    /// Interrupts the jobs that work on a placement which may hold these secrets, and claims all such.
+    pub async fn seize(&self, doomed: &Scope) -> Claim<'_> {
+        self.table
+            .send_modify(|table| table.doomed.push(doomed.clone()));
+        self.claim(Rank::Destroy(doomed.clone()), |placed| {
+            placed.may_hold(doomed)
+        })
+        .await
+    }
+
+    /// Waits until all the placements that are `wanted` are free at once.
+    async fn claim(&self, rank: Rank, wanted: impl Fn(&Placed) -> bool) -> Claim<'_> {
+        let (mut claim, mut changes) = (
+            Claim {
+                placements: Vec::new(),
+                claims: self,
+                rank,
+            },
+            self.table.subscribe(),
+        );
+        let mut take = |table: &mut Table| {
+            let mut placements = self.ledger.state().placements.clone();
+            placements.retain(|placed| wanted(placed));
+            let are_free = placements
+                .iter()
+                .all(|placed| table.is_free(placed, &claim.rank));
+            if are_free {
+                table
+                    .busy
+                    .extend(placements.iter().map(|placed| placed.id()));
+                claim.placements = placements;
+            }
+            are_free
+        };
+        while !self.table.send_if_modified(&mut take) {
+            changes.changed().await.ok();
         }
+        claim
     }
 }
 
 impl Foreground<'_> {
-    /// Waits for the background jobs, then claims all the placements that are `wanted`.
-    pub async fn claim(&self, wanted: impl Fn(&Placed) -> bool) -> Claim<'_> {
-        self.claims.contended.send_replace(true);
-        let _alone = self.claims.background.write().await;
-        self.claims.contended.send_replace(false);
-        let choose =
-            |all: Vec<Arc<Placed>>| all.into_iter().filter(|placed| wanted(placed)).collect();
-        self.claims.claim_from_free(choose, None)
+    /// Takes all the placements that are `wanted` away from the background. What that has replaced by the
+    /// time that it gives way is taken too, if it is wanted.
+    pub async fn reserve(&self, wanted: impl Fn(&Placed) -> bool) -> Reservation<'_> {
+        let (claims, mut changes) = (self.claims, self.claims.table.subscribe());
+        let mut reservation = Reservation {
+            placements: Vec::new(),
+            claims,
+        };
+        loop {
+            let mut is_settled = false;
+            claims.table.send_if_modified(|table| {
+                reservation
+                    .placements
+                    .clone_from(&claims.ledger.state().placements);
+                reservation.placements.retain(|placed| wanted(placed));
+                let ids =
+                    HashSet::from_iter(reservation.placements.iter().map(|placed| placed.id()));
+                let is_left = |placed: &Arc<Placed>| {
+                    !table.busy.contains(&placed.id()) || table.is_wanted(placed, &Rank::Foreground)
+                };
+                is_settled = reservation.placements.iter().all(is_left);
+                std::mem::replace(&mut table.reserved, ids) != table.reserved
+            });
+            if is_settled {
+                return reservation;
+            }
+            changes.changed().await.ok();
+        }
+    }
+}
+
+impl Reservation<'_> {
+    /// Claims those of some reserved placements that no `destroy` has replaced.
+    pub async fn claim(&self, some: &[Arc<Placed>]) -> Claim<'_> {
+        let ids = HashSet::<_>::from_iter(some.iter().map(|placed| placed.id()));
+        self.claims
+            .claim(Rank::Foreground, |placed| ids.contains(&placed.id()))
+            .await
     }
 }
 
 impl Claim<'_> {
-    /// Hands some of its placements to a claim of their own.
-    pub fn split_off(&mut self, placements: Vec<Arc<Placed>>) -> Self {
+    fn is_wanted(&self, table: &Table) -> bool {
         self.placements
-            .retain(|own| !placements.iter().any(|other| other.id() == own.id()));
-        Self {
-            placements,
-            claims: self.claims,
-            background: None,
-        }
+            .iter()
+            .any(|placed| table.is_wanted(placed, &self.rank))
     }
-    /// Completes when this is a background job's claim, and an admin's job is waiting for it.
-    pub async fn preempted(&self) {
-        if self.background.is_none() {
-            std::future::pending::<()>().await;
-        }
-        let mut contended = self.claims.contended.subscribe();
-        contended.wait_for(|&contended| contended).await.ok();
+
+    /// Whether a job that goes first is waiting for it.
+    pub fn is_preempted(&self) -> bool {
+        self.is_wanted(&self.claims.table.borrow())
+    }
+
+    /// Completes once that is so, with the error to give up with.
+    pub async fn preempted(&self) -> Error {
+        let mut table = self.claims.table.subscribe();
+        table
+            .wait_for(|table| self.is_wanted(table))
+            .await
+            .map(drop)
+            .ok();
+        Error::too_few_nodes("an admin's job goes first")
     }
 }
 
 impl Drop for Claim<'_> {
     fn drop(&mut self) {
-        let mut claimed = lock(&self.claims.claimed);
-        for placed in &self.placements {
-            claimed.remove(&placed.id());
-        }
+        self.claims.table.send_modify(|table| {
+            self.placements
+                .iter()
+                .for_each(|placed| _ = table.busy.remove(&placed.id()));
+            if let Rank::Destroy(own) = &self.rank {
+                table.doomed.retain(|scope| scope != own);
+            }
+        });
+    }
+}
+
+impl Drop for Reservation<'_> {
+    fn drop(&mut self) {
+        self.claims
+            .table
+            .send_modify(|table| table.reserved.clear());
     }
 }
 

@@ -5,11 +5,11 @@
 //! Each lock is private to one type. A task that holds several took them in this order:
 //!
 //! 1. `Applier::applying`, for a whole change of topology;
-//! 2. `Claims::foreground`, for one job of an admin's;
-//! 3. `Claims::background`, for one claim;
+//! 2. `Claims::foreground`, for one job of an admin's, or a user in `Claims::destroying`;
+//! 3. a `Claim`, or users in `Ledger::writing`;
 //! 4. `Ledger::turn`, for one commit;
 //! 5. the catalog in `Lease`, for one transaction;
-//! 6. `Claims::claimed`;
+//! 6. `Claims::table`;
 //! 7. `Ledger::retired`;
 //! 8. any one of the others: the names, the nodes' health, the queue of writes, and so on.
 //!

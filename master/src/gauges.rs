@@ -6,7 +6,10 @@ use crate::model::summary::{self, Summary};
 use dmuss_daemon::metrics::{Level, Levels, Metrics};
 use dmuss_input::limits::MASTER_GAUGE_TIME;
 use dmuss_proto::{blocking, v1::Stamp};
-use std::sync::Arc;
+use std::{sync::Arc, time::Instant};
+
+/// Working out the bound takes at most one part in this many of a core.
+const BOUND_REST: u32 = 100;
 
 struct Gauges {
     active: Level,
@@ -32,21 +35,28 @@ pub async fn publish(master: Arc<Master>, metrics: Arc<Metrics>) {
             Some(epoch) => blocking(move || measure(&epoch, bound)).await,
             None => (Summary::default(), None),
         };
-        gauges.show(&summary, bound.map_or(0.0, |(_, bytes)| bytes));
+        gauges.show(&summary, bound.map_or(0.0, |(.., bytes)| bytes));
         tokio::time::sleep(MASTER_GAUGE_TIME).await;
     }
 }
 
-/// The bound as of a commit. It takes a walk over every secret, and so is kept until the next.
-type Bound = Option<(Stamp, f64)>;
+/// The bound as of a commit. It takes a walk over every secret, and so is kept until the next
+/// commit, and at least until this time.
+type Bound = Option<(Stamp, Instant, f64)>;
 
 fn measure(epoch: &Epoch, known: Bound) -> (Summary, Bound) {
     let state = epoch.ledger.state();
     let bound = known
-        .filter(|(stamp, _)| *stamp == state.commit.stamp)
+        .filter(|&(stamp, until, _)| stamp == state.commit.stamp || Instant::now() < until)
         .or_else(|| {
+            let began = Instant::now();
             let usage = epoch.ledger.names(|names| summary::usage(&state, names));
-            Some((state.commit.stamp, summary::bound_bytes(&state, &usage)))
+            let bytes = summary::bound_bytes(&state, &usage);
+            Some((
+                state.commit.stamp,
+                began + BOUND_REST * began.elapsed(),
+                bytes,
+            ))
         });
     (
         epoch.fleet.health(|health| Summary::new(&state, health)),

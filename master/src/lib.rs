@@ -14,6 +14,7 @@ mod epoch;
 mod fleet;
 mod gate;
 mod gauges;
+mod holds;
 mod jobs;
 mod ledger;
 mod master;

@@ -198,9 +198,15 @@ impl Target {
             stream,
             refusal: Arc::clone(&refusal),
         });
+        // Thousands of readers may be watching one node, which pings any that is silent for longer.
+        let is_reader = self.identity.principal.role == Role::User;
         let (sender, driver) = Builder::new(TokioExecutor::new())
             .timer(TokioTimer::new())
-            .keep_alive_interval(self.patience / 2)
+            .keep_alive_interval(if is_reader {
+                self.patience * 14 / 15
+            } else {
+                self.patience / 2
+            })
             .keep_alive_timeout(self.ping_patience)
             .initial_stream_window_size(limits::WINDOW_BYTES)
             .initial_connection_window_size(limits::WINDOW_BYTES)

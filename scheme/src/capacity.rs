@@ -110,6 +110,11 @@ impl Region {
     ///
     /// Unless there is one size per user.
     pub fn tightest(&self, sizes: &[u64]) -> Option<Inequality> {
+        self.tightest_among(sizes, usize::MAX)
+    }
+
+    /// The same among the inequalities of single users, and those of the first so many observers.
+    pub(crate) fn tightest_among(&self, sizes: &[u64], mut observers: usize) -> Option<Inequality> {
         assert_eq!(
             sizes.len(),
             self.single.len(),
@@ -133,7 +138,12 @@ impl Region {
         if self.policy.privacy == Privacy::Perfect {
             let _ = for_each_observer::<()>(&self.access, &self.policy, |observer| {
                 search.tighten(observer);
-                ControlFlow::Continue(())
+                observers -= 1;
+                if observers == 0 {
+                    ControlFlow::Break(())
+                } else {
+                    ControlFlow::Continue(())
+                }
             });
         }
         Some(search.best)

@@ -196,10 +196,14 @@ pub(crate) fn distinct_views(
     nodes: &[usize],
     owners: &[usize],
 ) -> Result<Vec<View>, TooManyCoalitions> {
-    let owners: HashSet<usize> = owners.iter().copied().collect();
     let mut seen = HashSet::new();
-    let mut users = sightings(access, nodes);
-    users.retain(|(user, visible)| owners.contains(user) || seen.insert(*visible));
+    let few = crowded_sightings(access, nodes, owners);
+    let owners: HashSet<usize> = owners.iter().copied().collect();
+    let users = few.unwrap_or_else(|| {
+        let mut users = sightings(access, nodes);
+        users.retain(|(user, visible)| owners.contains(user) || seen.insert(*visible));
+        users
+    });
     let mut views = coalitions(access, policy, &users, nodes)?;
     seen.clear();
     views.retain(|view| {
@@ -215,6 +219,54 @@ pub(crate) fn distinct_views(
         }
     });
     Ok(views)
+}
+
+/// The sightings of the `owners` and of the first other user who sees each part of `nodes`, if those
+/// are few and a good share of many users see them. That takes no sorting and no hashing.
+fn crowded_sightings(
+    access: &Access,
+    nodes: &[usize],
+    owners: &[usize],
+) -> Option<Vec<(usize, Mask)>> {
+    let pairs: usize = nodes.iter().map(|&node| access.watchers(node).len()).sum();
+    if nodes.len() > u16::BITS as usize || 8 * pairs < access.users().len().max(1 << nodes.len()) {
+        return None;
+    }
+    let mut bits = vec![0_u16; access.users().len()];
+    for (position, &node) in nodes.iter().enumerate() {
+        access
+            .watchers(node)
+            .iter()
+            .for_each(|&user| bits[user] |= 1 << position);
+    }
+    let sighting =
+        |user: usize, bits: u16| (bits != 0).then(|| (user, Mask::from_bits(bits.into())));
+    let own = owners
+        .iter()
+        .filter_map(|&user| sighting(user, std::mem::take(bits.get_mut(user)?)));
+    let (mut users, mut seen) = (Vec::from_iter(own), vec![false; 1 << nodes.len()]);
+    for (user, &bits) in bits.iter().enumerate() {
+        if !std::mem::replace(&mut seen[usize::from(bits)], true) {
+            users.extend(sighting(user, bits));
+        }
+    }
+    users.sort_unstable_by_key(|sighting| sighting.0);
+    Some(users)
+}
+
+/// Of the views of a stripe with one owner, those that no other includes. The rest can show no more.
+pub(crate) fn widest(mut views: Vec<View>) -> Vec<View> {
+    views.sort_by_cached_key(|view| std::cmp::Reverse(view.visible.len()));
+    let mut kept = Vec::<View>::new();
+    for view in views {
+        if !kept
+            .iter()
+            .any(|wider| wider.visible & view.visible == view.visible)
+        {
+            kept.push(view);
+        }
+    }
+    kept
 }
 
 /// The users who see any of `nodes`, with what they see.
@@ -289,4 +341,33 @@ fn coalitions(
         );
     }
     Ok(views)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use rand::{SeedableRng, rngs::Xoshiro256PlusPlus, seq::index::sample};
+
+    #[test]
+    fn the_quick_ways_leave_out_no_view() {
+        let rng = &mut Xoshiro256PlusPlus::seed_from_u64(1);
+        let users = (0..300)
+            .map(|user| (format!("u{user}"), sample(rng, 16, 6).into_vec()))
+            .collect();
+        let access = Access::new((0..16).map(|node| format!("n{node}")).collect(), users).unwrap();
+        for user in 0..20 {
+            let (nodes, mut seen) = (access.set(user), HashSet::new());
+            let mut plain = sightings(&access, nodes);
+            plain.retain(|&(other, visible)| other == user || other == 299 || seen.insert(visible));
+            assert_eq!(crowded_sightings(&access, nodes, &[299, user]), Some(plain));
+
+            let all = distinct_views(&access, &Policy::default(), nodes, &[user]).unwrap();
+            let kept = widest(all.clone());
+            assert!(kept.len() < all.len());
+            assert!(all.iter().all(|view| {
+                kept.iter()
+                    .any(|wider| view.visible.iter().all(|at| wider.visible.contains(at)))
+            }));
+        }
+    }
 }

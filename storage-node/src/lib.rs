@@ -9,9 +9,11 @@
 //! # }
 //! ```
 
+mod bases;
 mod bells;
 #[doc(hidden)]
 pub mod disk;
+mod excerpts;
 mod fence;
 mod gate;
 mod owner;

@@ -11,7 +11,7 @@ use dmuss_input::limits::{
     MAX_HEAD_LAYOUT_BYTES, MAX_READ_BYTES, MAX_READ_RANGES, STAGE_IDLE_TIME,
 };
 use dmuss_proto::certificate::Role;
-use dmuss_proto::format::{PlacementId, share::CHUNK_BYTES};
+use dmuss_proto::format::{PlacementId, records::Listing, share::CHUNK_BYTES};
 use dmuss_proto::v1::{self, node_server::Node};
 use dmuss_proto::{Error, Result, timing::Timing};
 use futures_util::stream::{self, BoxStream, StreamExt};
@@ -49,10 +49,29 @@ fn piece(
     store.open_share(*id, speed)?.piece(chunks.clone())
 }
 
+/// Whether this node is the one of a user's that sends a layout with its excerpt.
+fn is_first_holder(store: &Store, records: &Records, user: &str, listing: &Listing) -> bool {
+    let nodes = records
+        .roster
+        .grant(user)
+        .map_or(&[][..], |grant| &grant.nodes);
+    nodes.iter().find(|node| listing.may_be_on(node)) == Some(&store.identity.principal.name)
+}
+
 /// The layouts of a user's placements, as far as this node has them and they are small.
-fn layouts(store: &Store, records: &Records, user: &str, speed: Speed) -> Result<Vec<Bytes>> {
+fn layouts(
+    store: &Store,
+    records: &Records,
+    user: &str,
+    once: bool,
+    speed: Speed,
+) -> Result<Vec<Bytes>> {
     let (mut layouts, mut room) = (Vec::new(), MAX_HEAD_LAYOUT_BYTES);
-    for listing in records.commit.placements_of(user) {
+    let is_due = |listing: &&Listing| match once {
+        true => is_first_holder(store, records, user, listing),
+        false => listing.may_be_on(&store.identity.principal.name),
+    };
+    for listing in records.commit.placements_of(user).filter(is_due) {
         let layout = store.open_share(listing.id, speed).and_then(|share| {
             let fits = share.seal.layout_bytes as usize <= room;
             fits.then(|| share.layout()).transpose()
@@ -85,23 +104,35 @@ impl Node for Service {
         let Some(records) = self.store.records() else {
             return Ok(Response::new(reply));
         };
-        if Some(records.roster.stamp()) > known.roster {
-            reply.roster = Some(records.roster.signed.clone());
+        let (has_commit, has_roster) = (
+            Some(records.commit.stamp) > known.commit,
+            Some(records.roster.stamp()) > known.roster,
+        );
+        if known.takes_excerpt && call.caller().role == Role::User && (has_commit || has_roster) {
+            let (records, call) = (records.clone(), call.clone());
+            let is_quick = self.store.excerpts.is_quick(&records);
+            let excerpt =
+                move |store: &Arc<Store>| store.excerpts.of(&records, &call.caller().name);
+            reply.excerpt = if is_quick {
+                excerpt(&self.store)
+            } else {
+                self.on_disk(excerpt).await
+            };
         }
-        if Some(records.commit.stamp) > known.commit {
-            reply.commit = Some(records.commit.signed.clone());
-            reply.layouts = match layouts(
-                &self.store,
-                &records,
-                &call.caller().name,
-                Speed::CachedOnly,
-            ) {
+        let once = reply.excerpt.is_some();
+        if !once {
+            reply.roster = has_roster.then(|| records.roster.signed.clone());
+            reply.commit = has_commit.then(|| records.commit.signed.clone());
+        }
+        if has_commit {
+            let read = move |store: &Store, speed| {
+                layouts(store, &records, &call.caller().name, once, speed)
+            };
+            reply.layouts = match read(&self.store, Speed::CachedOnly) {
                 Ok(layouts) => layouts,
                 Err(_) => {
-                    self.on_disk(move |store| {
-                        layouts(store, &records, &call.caller().name, Speed::Blocking)
-                    })
-                    .await?
+                    self.on_disk(move |store| read(store, Speed::Blocking))
+                        .await?
                 }
             };
         }
@@ -233,13 +264,24 @@ impl Node for Service {
             commit,
             roster,
             heard,
+            delta,
         } = request.into_inner();
-        let stored = self.on_disk(move |store| {
-            store.announce(&commit.unwrap_or_default(), roster.as_ref(), heard)
+        let reply = self.on_disk(move |store| {
+            let mut reply = v1::AnnounceResponse {
+                takes_deltas: true,
+                ..Default::default()
+            };
+            match delta.map_or(Some(commit.unwrap_or_default()), |delta| {
+                store.bases.expand(&delta)
+            }) {
+                Some(commit) => {
+                    reply.needs_roster = !store.announce(&commit, roster.as_ref(), heard)?
+                }
+                None => reply.needs_commit = true,
+            }
+            Ok::<_, Error>(reply)
         });
-        Ok(Response::new(v1::AnnounceResponse {
-            needs_roster: !stored.await?,
-        }))
+        Ok(Response::new(reply.await?))
     }
 
     async fn inventory(

@@ -1,10 +1,10 @@
 //! The data folder: share files by state, under the newest commit. Every method blocks.
 
-use crate::bells::Bells;
 use crate::disk::{Disk, is_full};
 use crate::fence::Fence;
 use crate::records::{RecordFiles, Records, Stale};
 use crate::share::{ShareFile, Speed};
+use crate::{bases::Bases, bells::Bells, excerpts::Excerpts};
 use crate::{owner, succession};
 use dmuss_daemon::metrics::{Level, Metrics};
 use dmuss_proto::folder::{DataFolder, create_private_dir};
@@ -25,6 +25,8 @@ pub struct Store {
     pub disk: Arc<dyn Disk>,
     pub shares: PathBuf,
     pub bells: Bells,
+    pub bases: Bases,
+    pub excerpts: Excerpts,
     data: Mutex<Arc<DataFolder>>,
     /// Held while the records change, and while anything is done on their strength.
     files: Mutex<RecordFiles>,
@@ -56,6 +58,8 @@ impl Store {
             disk,
             shares: data.path().join(SHARES),
             bells: Bells::default(),
+            bases: Bases::default(),
+            excerpts: Excerpts::default(),
             data: Mutex::new(data.into()),
             files: Mutex::new(files),
             records: Mutex::default(),
@@ -244,7 +248,12 @@ impl Store {
         roster: Option<&Signed>,
         heard: Option<Stamp>,
     ) -> Result<bool> {
-        let commit = Arc::new(Commit::verify(&self.identity.verifier.newest(), commit)?);
+        let (verifier, earlier) = (
+            self.identity.verifier.newest(),
+            self.records().map(|records| records.commit),
+        );
+        let commit = Arc::new(Commit::verify_after(&verifier, commit, earlier.as_deref())?);
+        self.bases.note(&commit);
         let mut files = self.files()?;
         self.fence().check(commit.stamp.epoch)?;
         let previous = self.records();

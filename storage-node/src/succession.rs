@@ -63,8 +63,8 @@ mod tests {
         let listing = Listing {
             id,
             layout_digest: [0; 32],
-            users: vec!["alice".into()],
-            nodes: Vec::new(),
+            users: vec!["alice".into()].into(),
+            nodes: Default::default(),
         };
         let own = Commit::sign(
             &signer,

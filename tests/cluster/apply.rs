@@ -284,7 +284,7 @@ async fn a_user_follows_the_roster_to_a_wholly_new_set() {
         .apply(&target, ApplyOptions::default())
         .await
         .unwrap();
-    assert!(!cluster.folder().join("users/alice/roster").exists());
+    assert!(!cluster.folder().join("users/alice/grant").exists());
     assert_joint(&cluster, UNIT).await;
     let refusal = channel(&cluster, "users/alice", "nodes/n1")
         .node()

@@ -116,6 +116,8 @@ impl Node for Lie {
         self.tell::<()>().map(|_| {
             Response::new(v1::AnnounceResponse {
                 needs_roster: matches!(self, Self::Garbage),
+                needs_commit: matches!(self, Self::Garbage),
+                takes_deltas: true,
             })
         })
     }

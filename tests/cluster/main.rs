@@ -7,6 +7,7 @@ mod audit_log;
 mod bad_nodes;
 mod certificates;
 mod commands;
+mod crowds;
 mod environments;
 mod following;
 mod held_up;

@@ -165,3 +165,52 @@ async fn refresh_runs_on_a_schedule() {
     }
     assert_joint(&cluster, 1000).await;
 }
+
+/// A disk on which the first share that ends waits to be let go.
+struct Stalling(std::sync::Mutex<Option<std::sync::mpsc::Receiver<()>>>);
+
+impl dmuss_storage_node::disk::Disk for Stalling {
+    fn rename(&self, from: &std::path::Path, to: &std::path::Path) -> std::io::Result<()> {
+        let gate = self.0.lock().unwrap().take();
+        gate.map(|gate| gate.recv());
+        std::fs::rename(from, to)
+    }
+}
+
+#[tokio::test]
+async fn a_destroy_interrupts_a_refresh_which_then_ends_too() {
+    let mut cluster = start(SMALL).await;
+    let admin = cluster.admin().unwrap();
+    let add = |batch: dmuss::admin::Batch, (user, name)| batch.put(user, name, name).unwrap();
+    let secrets = [("alice", "key"), ("bob", "leaked"), ("bob", "kept")];
+    admin
+        .write(secrets.into_iter().fold(Default::default(), add))
+        .await
+        .unwrap();
+    let (release, gate) = std::sync::mpsc::channel();
+    let (disk, mut options) = (
+        std::sync::Arc::new(Stalling(Some(gate).into())),
+        dmuss_storage_node::Options::default(),
+    );
+    options.disk = Some(disk.clone());
+    cluster.start_node_with("n1", options).await.unwrap();
+    cluster.wait_healthy().await.unwrap();
+    let old = shares(&cluster, "n5");
+    let destroy = async {
+        eventually("the refresh is stuck", async || {
+            disk.0.lock().unwrap().is_none()
+        })
+        .await;
+        admin.destroy("bob", "leaked").await.unwrap();
+        assert!(!old[0].exists());
+        drop(release);
+    };
+    // Left to wait for its node, the refresh would fail.
+    tokio::join!(admin.refresh(), destroy).0.unwrap();
+    assert_eq!(
+        kind(get(&cluster, "bob", "leaked").await),
+        ErrorKind::NotFound
+    );
+    assert_eq!(get(&cluster, "alice", "key").await.unwrap(), b"key");
+    assert_eq!(get(&cluster, "bob", "kept").await.unwrap(), b"kept");
+}

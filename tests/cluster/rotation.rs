@@ -69,7 +69,7 @@ async fn after_a_rotation_users_read_on_and_the_old_key_signs_nothing_that_is_ac
     let request = v1::AnnounceRequest {
         commit: Some(commit.signed.clone()),
         roster: Some(roster.signed.clone()),
-        heard: None,
+        ..Default::default()
     };
     let refusal = channel(&cluster, "master", "nodes/n2")
         .node()
@@ -104,7 +104,7 @@ async fn after_a_rotation_users_read_on_and_the_old_key_signs_nothing_that_is_ac
         kind(get(&cluster, "alice", "key").await),
         ErrorKind::TooFewNodes
     );
-    fs::remove_file(dir.join("users/alice/roster")).unwrap();
+    fs::remove_file(dir.join("users/alice/grant")).unwrap();
     assert_eq!(
         kind(get(&cluster, "alice", "key").await),
         ErrorKind::NotFound

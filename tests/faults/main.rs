@@ -11,6 +11,7 @@ mod drawn;
 mod files;
 mod histories;
 mod history;
+mod isolation;
 mod key_recipes;
 mod model;
 mod operator;

@@ -1,16 +1,16 @@
 //! Finding the newest commit, and following the roster to the user's nodes.
 
+use crate::saved::{self, Evidence};
 use crate::view::View;
-use bytes::Bytes;
 use dmuss_fetch::{Link, Nodes, Reader};
+use dmuss_proto::format::excerpt::Excerpt;
 use dmuss_proto::format::records::{Commit, Roster};
-use dmuss_proto::v1::{self, HeadRequest, HeadResponse, Signed};
-use dmuss_proto::{Error, Result, format::signing::Kind, lock, peer_text, revocation::Revocations};
+use dmuss_proto::v1::{self, HeadRequest, HeadResponse};
+use dmuss_proto::{Error, Result, lock, peer_text, revocation::Revocations};
 use futures_util::stream::{FuturesUnordered, StreamExt};
-use prost::Message;
 use std::collections::{BTreeSet, HashSet};
 use std::sync::{Arc, Mutex};
-use std::{path::PathBuf, time::Duration};
+use std::time::Duration;
 use tokio::time::{Instant, sleep, timeout_at};
 
 pub struct Heads {
@@ -23,6 +23,8 @@ pub struct Heads {
 struct Known {
     roster: Option<Arc<Roster>>,
     view: Option<Arc<View>>,
+    roster_evidence: Option<Evidence>,
+    view_evidence: Option<Evidence>,
 }
 
 /// What one round of asking came to.
@@ -46,21 +48,14 @@ impl Heads {
             nodes,
             known: Mutex::default(),
         };
-        let saved = std::fs::read(heads.roster_path())
-            .ok()
-            .and_then(|bytes| Signed::decode(&bytes[..]).ok());
-        match saved
-            .as_ref()
-            .map(|signed| Roster::verify(&identity.verifier, signed))
-        {
-            Some(Ok(roster)) => _ = heads.adopt(roster),
-            // A new `master_key` disowns it, but the nodes in `config.toml` may be long gone.
-            Some(Err(_)) => heads.also_try(
-                &saved
-                    .and_then(|signed| v1::Roster::decode(signed.body).ok())
-                    .unwrap_or_default(),
-            ),
-            None => {}
+        let saved = saved::read(&identity);
+        // The nodes in `config.toml` may be long gone.
+        saved
+            .iter()
+            .filter_map(|one| one.as_ref().err())
+            .for_each(|disowned| heads.also_try(disowned));
+        for (roster, evidence) in saved.into_iter().flatten() {
+            heads.adopt(roster, evidence);
         }
         heads
     }
@@ -82,10 +77,6 @@ impl Heads {
 
     fn user(&self) -> &str {
         &self.nodes.identity.principal.name
-    }
-
-    fn roster_path(&self) -> PathBuf {
-        self.nodes.identity.folder.join("roster")
     }
 
     pub fn known(&self) -> Option<Arc<View>> {
@@ -189,6 +180,7 @@ impl Heads {
                     .head(HeadRequest {
                         commit: None,
                         roster,
+                        takes_excerpt: true,
                     })
                     .await
             });
@@ -209,6 +201,7 @@ impl Heads {
             HeadRequest {
                 commit: known.view.as_ref().map(|view| view.commit.stamp),
                 roster: known.roster.as_ref().map(|roster| roster.stamp()),
+                takes_excerpt: true,
             }
         };
         let mut calls = FuturesUnordered::new();
@@ -260,50 +253,63 @@ impl Heads {
     /// Takes in whatever is new in one node's answer.
     fn absorb(&self, reply: HeadResponse) -> Result<()> {
         let verifier = &self.nodes.identity.verifier;
-        let is_new = |signed: &Signed| {
-            lock(&self.known)
-                .roster
-                .as_ref()
-                .is_none_or(|known| known.signed != *signed)
-        };
-        if let Some(signed) = reply.roster.filter(is_new) {
-            let retired = verifier.retired_count();
-            let roster = Roster::verify(verifier, &signed);
-            if verifier.retired_count() > retired {
-                self.forget_retired();
-            }
-            if self.adopt(roster?) {
-                self.save_roster();
+        let is_in_view =
+            |evidence: &Evidence| lock(&self.known).view_evidence.as_ref() == Some(evidence);
+        if let Some(sent) = reply.excerpt {
+            let evidence = Evidence::Excerpt(sent.clone().into());
+            if !is_in_view(&evidence) {
+                let Excerpt { commit, roster } =
+                    self.learning_keys(|| Excerpt::verify(verifier, self.user(), &sent))?;
+                self.follow(roster, evidence.clone());
+                self.advance(commit, evidence)?;
             }
         }
-        let Some(signed) = reply.commit else {
-            return Ok(());
-        };
-        if let Some(view) = self.known().filter(|view| view.commit.signed == signed) {
-            view.offer(&reply.layouts);
-            return Ok(());
+        if let Some(signed) = reply.roster {
+            let evidence = Evidence::Roster(signed.clone());
+            if lock(&self.known).roster_evidence.as_ref() != Some(&evidence) {
+                self.follow(
+                    self.learning_keys(|| Roster::verify(verifier, &signed))?,
+                    evidence,
+                );
+            }
         }
-        self.advance(Commit::verify(verifier, &signed)?, &reply.layouts)
+        if let Some(signed) = reply.commit {
+            let evidence = Evidence::Commit(signed.clone());
+            if !is_in_view(&evidence) {
+                self.advance(Commit::verify(verifier, &signed)?, evidence)?;
+            }
+        }
+        self.known().inspect(|view| view.offer(&reply.layouts));
+        Ok(())
     }
 
-    /// What a retired key has signed may be a thief's, with a stamp that nothing would ever pass.
-    fn forget_retired(&self) {
+    /// Verifies a record that may retire a key. What that key has signed may be a thief's, with a stamp
+    /// that nothing would ever pass.
+    fn learning_keys<T>(&self, verify: impl FnOnce() -> T) -> T {
         let verifier = &self.nodes.identity.verifier;
-        let is_retired = |kind, signed: &Signed| {
-            verifier
-                .verify(kind, &signed.body, &signed.signature)
-                .is_err()
-        };
-        let mut known = lock(&self.known);
-        known
-            .roster
-            .take_if(|roster| is_retired(Kind::Roster, &roster.signed));
-        known
-            .view
-            .take_if(|view| is_retired(Kind::Commit, &view.commit.signed));
+        let retired = verifier.retired_count();
+        let verified = verify();
+        if verifier.retired_count() > retired {
+            let mut known = lock(&self.known);
+            if known
+                .roster_evidence
+                .take_if(|evidence| !evidence.holds(verifier))
+                .is_some()
+            {
+                known.roster = None;
+            }
+            if known
+                .view_evidence
+                .take_if(|evidence| !evidence.holds(verifier))
+                .is_some()
+            {
+                known.view = None;
+            }
+        }
+        verified
     }
 
-    fn advance(&self, commit: Commit, layouts: &[Bytes]) -> Result<()> {
+    fn advance(&self, commit: Commit, evidence: Evidence) -> Result<()> {
         let mut known = lock(&self.known);
         if known
             .roster
@@ -318,14 +324,13 @@ impl Heads {
             .is_none_or(|view| view.commit.stamp < commit.stamp)
         {
             let view = View::new(commit, self.user(), known.view.as_deref());
-            view.offer(layouts);
-            known.view = Some(view.into());
+            (known.view, known.view_evidence) = (Some(view.into()), Some(evidence));
         }
         Ok(())
     }
 
     /// Follows a roster if it is the newest yet.
-    fn adopt(&self, roster: Roster) -> bool {
+    fn adopt(&self, roster: Roster, evidence: Evidence) -> bool {
         let mut known = lock(&self.known);
         if known
             .roster
@@ -343,16 +348,19 @@ impl Heads {
                     .filter(|(name, _)| grant.nodes.iter().any(|node| node == name)),
             );
         }
-        known.roster = Some(roster.into());
+        (known.roster, known.roster_evidence) = (Some(roster.into()), Some(evidence));
         true
     }
 
-    /// Keeps a roster that says more than `config.toml`, so that the next process starts from it.
-    /// In a read-only folder, it is learnt from the nodes each time.
-    fn save_roster(&self) {
-        let Some(roster) = lock(&self.known).roster.clone() else {
+    /// Adopts a roster from a node, and saves one that says more than `config.toml`.
+    fn follow(&self, roster: Roster, evidence: Evidence) {
+        let settled = roster.grant(self.user()).is_some_and(|grant| !grant.moving);
+        let distrusts = !(roster.revoked.is_empty()
+            && roster.revocations.is_empty()
+            && roster.key_changes.is_empty());
+        if !self.adopt(roster, evidence.clone()) || !settled {
             return;
-        };
+        }
         let (links, configured) = (self.nodes.all(), &self.nodes.identity.config.nodes);
         let as_configured = links.len() == configured.len()
             && links.iter().all(|link| {
@@ -360,13 +368,9 @@ impl Heads {
                     .get(&link.name)
                     .is_some_and(|address| address == link.channel.address())
             });
-        let settled = roster.grant(self.user()).is_some_and(|grant| !grant.moving);
-        let distrusts = !(roster.revoked.is_empty()
-            && roster.revocations.is_empty()
-            && roster.key_changes.is_empty());
-        if settled && (!as_configured || distrusts || self.roster_path().exists()) {
-            dmuss_proto::folder::write_private(&self.roster_path(), &roster.signed.encode_to_vec())
-                .ok();
+        let folder = &self.nodes.identity.folder;
+        if !as_configured || distrusts || saved::exists(folder) {
+            evidence.save(folder);
         }
     }
 }

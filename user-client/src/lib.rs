@@ -28,6 +28,7 @@ mod backoff;
 mod download;
 mod follower;
 mod head;
+mod saved;
 mod shared;
 mod snapshot;
 mod view;
@@ -41,11 +42,11 @@ pub use watch::Watch;
 
 use dmuss_fetch::{Nodes, Reader};
 use dmuss_input::{SecretName, parse_prefix};
-use dmuss_proto::{Result, certificate::Role, identity::Identity, timing::Timing};
+use dmuss_proto::{Result, certificate::Role, identity::Identity, lock, timing::Timing};
 use futures_util::future::join;
 use head::Heads;
 use std::sync::{Arc, Mutex, Weak};
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 use std::{fmt, path::Path};
 use view::{Found, Query, View};
 
@@ -61,6 +62,8 @@ pub struct Client {
     heads: Arc<Heads>,
     checks: Arc<shared::Shared<Result<snapshot::Checked>>>,
     follower: Arc<Mutex<Weak<follower::Follower>>>,
+    /// How long the last `get` took.
+    last_read: Arc<Mutex<Duration>>,
     on_bad_node: Option<BadNodeHandler>,
 }
 
@@ -130,6 +133,7 @@ impl Client {
             heads: Heads::new(nodes).into(),
             checks: Arc::default(),
             follower: Arc::default(),
+            last_read: Arc::default(),
             on_bad_node: None,
         })
     }
@@ -225,7 +229,24 @@ impl Client {
     }
 
     async fn fetch(&self, name: &str, version: Option<u64>) -> Result<Secret> {
-        let name = &SecretName::parse(name)?.into_string();
+        let (name, began) = (SecretName::parse(name)?, Instant::now());
+        // Under load every read is slow, and to begin again would only add to it.
+        let timing = self.heads.nodes.timing;
+        let patience = (4 * *lock(&self.last_read))
+            .min(timing.call / 2)
+            .max(timing.straggler);
+        let secret = self.fetch_within(name.as_str(), version, patience).await?;
+        *lock(&self.last_read) = began.elapsed();
+        Ok(secret)
+    }
+
+    /// `patience` is for a first try that takes the known view to be current.
+    async fn fetch_within(
+        &self,
+        name: &str,
+        version: Option<u64>,
+        patience: Duration,
+    ) -> Result<Secret> {
         let mut guess = None;
         if let Some(view) = self.heads.known() {
             // Nodes say with every read what their newest commit is, so one round trip can do.
@@ -241,9 +262,7 @@ impl Client {
                 let (secret, ()) = join(found.read(&reader), beside).await;
                 Some((secret.ok()?, found))
             };
-            if let Ok(Some((secret, found))) =
-                tokio::time::timeout(self.heads.nodes.timing.straggler, read).await
-            {
+            if let Ok(Some((secret, found))) = tokio::time::timeout(patience, read).await {
                 if self.heads.is_confirmed(&view, &reader) {
                     self.report(&reader);
                     return Ok(secret);

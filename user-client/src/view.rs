@@ -10,7 +10,8 @@ use dmuss_proto::format::records::{Commit, Listing};
 use dmuss_proto::format::{Fields, digest, share::span};
 use dmuss_proto::secrecy::Plain;
 use dmuss_proto::{Error, ErrorKind, Result, lock};
-use std::collections::HashMap;
+use futures_util::future::try_join_all;
+use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 use std::sync::{Arc, Mutex, OnceLock};
 
@@ -24,6 +25,23 @@ struct Placement {
     listing: Listing,
     layout: OnceLock<Arc<Layout>>,
     index: OnceLock<Arc<Index>>,
+}
+
+impl Placement {
+    /// Its layout, and the user's position in that.
+    async fn place(&self, reader: &Reader, user: &str) -> Result<(Arc<Layout>, usize)> {
+        let layout = match self.layout.get() {
+            Some(layout) => layout,
+            None => {
+                let layout = reader.layout(&self.listing, &reader.nodes.all()).await?;
+                self.layout.get_or_init(|| layout.into())
+            }
+        };
+        let position = layout
+            .user(user)
+            .ok_or_else(|| Error::format("a layout lacks its user"))?;
+        Ok((layout.clone(), position))
+    }
 }
 
 /// The user's index in one placement.
@@ -103,7 +121,11 @@ impl View {
     pub fn new(commit: Commit, user: &str, previous: Option<&Self>) -> Self {
         let placement = |listing: &Listing| {
             let kept = previous
-                .and_then(|view| view.placements.iter().find(|old| old.listing == *listing))
+                .and_then(|view| {
+                    view.placements
+                        .iter()
+                        .find(|old| old.listing.layout_digest == listing.layout_digest)
+                })
                 .cloned();
             kept.unwrap_or_else(|| {
                 Placement {
@@ -127,7 +149,7 @@ impl View {
             view.placements
                 .iter()
                 .map(|placement| placement.listing.id)
-                .collect::<Vec<_>>()
+                .collect::<HashSet<_>>()
         };
         self.commit.roster == other.commit.roster && ids(self) == ids(other)
     }
@@ -161,24 +183,12 @@ impl View {
             .iter()
             .filter(|placement| placement.index.get().is_none())
             .collect();
-        let mut places = Vec::new();
-        for placement in &unread {
-            let layout = match placement.layout.get() {
-                Some(layout) => layout,
-                None => {
-                    let layout = reader
-                        .layout(&placement.listing, &reader.nodes.all())
-                        .await?;
-                    placement.layout.get_or_init(|| layout.into())
-                }
-            };
-            places.push((
-                layout.clone(),
-                layout
-                    .user(&self.user)
-                    .ok_or_else(|| Error::format("a layout lacks its user"))?,
-            ));
-        }
+        let places = try_join_all(
+            unread
+                .iter()
+                .map(|placement| placement.place(reader, &self.user)),
+        )
+        .await?;
         let roots = if places.is_empty() {
             Vec::new()
         } else {

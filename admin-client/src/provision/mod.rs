@@ -108,6 +108,7 @@ fn checked(text: &str) -> Result<Topology> {
 /// cluster. Nothing is overwritten, and nothing is left behind.
 pub fn init(topology: &str, dir: impl AsRef<Path>) -> Result<()> {
     let (mut topology, dir) = (checked(topology)?, dir.as_ref());
+    topology.check_user_count(0)?;
     // It is the trust domain of the certificates, which outside CAs take only in lower case.
     topology.cluster.make_ascii_lowercase();
     let taken = |entry| {

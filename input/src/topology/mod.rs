@@ -81,6 +81,18 @@ impl Topology {
         parse::topology(&text::decode(text.as_bytes(), origin)?, origin)
     }
 
+    /// Checks that a cluster of so many `present` users may come to have this one's.
+    #[doc(hidden)]
+    pub fn check_user_count(&self, present: usize) -> Result<()> {
+        let (count, most) = (self.users.len(), crate::limits::MAX_CLUSTER_USERS);
+        match count > most.max(present) {
+            true => Err(Error::bad(format!(
+                "a cluster may have at most {most} users, and this has {count}; share them out among several clusters"
+            ))),
+            false => Ok(()),
+        }
+    }
+
     /// Checks what only a running cluster needs: a name, a master and distinct, usable addresses.
     ///
     /// # Errors

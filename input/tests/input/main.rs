@@ -6,6 +6,7 @@ mod dotenv;
 mod envfile;
 mod export;
 mod json;
+mod limits;
 mod names;
 mod output;
 mod sites;

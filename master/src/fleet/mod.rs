@@ -17,11 +17,11 @@ use crate::model::stand_ins;
 use crate::model::state::{News, Space, State, Step};
 use crate::term::Term;
 use dmuss_fetch::{Link, Nodes};
-use dmuss_proto::{Error, Result, revocation::Revocations};
+use dmuss_proto::{Error, Result, revocation::Revocations, v1::ReadRequest};
 use futures_util::future::join_all;
 use probe::Prober;
-use std::sync::Arc;
 use std::time::Duration;
+use std::{collections::BTreeSet, sync::Arc};
 
 pub struct Fleet {
     pub term: Term,
@@ -47,6 +47,7 @@ impl Fleet {
                 roll: roll::Roll::new(Health::new(&ledger.state())),
                 ledger,
                 claims,
+                bases: Default::default(),
             },
         }
     }
@@ -205,6 +206,33 @@ impl Fleet {
 
     /// Erases every replaced share now, and gives the nodes that still owe that. Not safe to cancel.
     pub async fn sweep(&self) -> Failures {
+        self.sweep_these(self.nodes.all()).await
+    }
+
+    /// As [`Self::sweep`], but a node that is not `concerned` is left out unless it answers promptly.
+    pub async fn sweep_for(&self, concerned: &BTreeSet<String>) -> Failures {
+        let silence = async |link: &Arc<Link>| {
+            if concerned.contains(&link.name) {
+                return None;
+            }
+            let mut node = link.channel.node();
+            let asked = call::within(
+                self.term.timing.straggler,
+                node.read(ReadRequest::default()),
+            );
+            Some((link.name.clone(), asked.await.err()?))
+        };
+        let (mut links, mut calls) = (self.nodes.all(), Vec::new());
+        for link in &links {
+            calls.push(silence(link));
+        }
+        let mut owing: Failures = join_all(calls).await.into_iter().flatten().collect();
+        links.retain(|link| !owing.contains_key(&link.name));
+        owing.extend(self.sweep_these(links).await);
+        owing
+    }
+
+    async fn sweep_these(&self, links: Vec<Arc<Link>>) -> Failures {
         // This commit changes nothing, but records which nodes have the last. Should they ever show
         // an older one, they were restored, and what they hold is not taken for mere leftovers.
         let step = Step {
@@ -213,7 +241,7 @@ impl Fleet {
         };
         self.ledger.turn().await.record(step).await.ok();
         self.ledger.end_lingering();
-        let (links, probe) = (self.nodes.all(), Probe::new(self.term.timing.call));
+        let probe = Probe::new(self.term.timing.call);
         let mut owing = self
             .probe_these(
                 &links,

@@ -223,28 +223,21 @@ impl Carrier<'_> {
         users: BTreeSet<String>,
     ) -> Result<()> {
         let rules = self.rewriter.ledger.state().rules.clone();
-        let omit = Omit::AllBut(users);
+        let omit = Omit::AllBut(users.clone());
         let wanted =
             |placed: &Placed| fitness.unfit.contains(&placed.id()) && omit.changes(placed, &rules);
-        // A claim interrupts the repairs in the background, which may be what the change waits for.
-        if !self
-            .rewriter
-            .ledger
-            .state()
-            .placements
-            .iter()
-            .any(|placed| wanted(placed))
-        {
-            return Ok(());
-        }
-        let claim = foreground.claim(wanted).await;
-        let how = Rewrite {
-            omit,
+        let (rewriter, reserved) = (self.rewriter, foreground.reserve(wanted).await);
+        let how = || Rewrite {
+            omit: Omit::AllBut(users.clone()),
             redundancy: Redundancy::Trade,
             ..Rewrite::default()
         };
-        self.bytes += self.rewriter.rewrite(&claim, how, self.progress).await?;
-        Ok(())
+        let rounds = rewriter.rounds(reserved.placements.clone()).await;
+        let (bytes, rewritten) = rewriter
+            .rewrite_rounds(&reserved, rounds, how, self.progress)
+            .await;
+        self.bytes += bytes;
+        rewritten
     }
 
     async fn commit(&mut self, rules: &Arc<Rules>, step: Step) -> Result<()> {

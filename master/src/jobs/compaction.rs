@@ -2,11 +2,14 @@
 
 use super::rewrite::{Redundancy, Rewrite, Rewriter};
 use super::{progress::Progress, worker::Worker};
-use crate::model::compaction::{self, Class, Gaps};
-use crate::model::{placed::Placed, state::State};
+use crate::claims::Claim;
+use crate::model::compaction::{self, Class, Gaps, Shelf};
+use crate::model::placed::{Index, Placed};
+use crate::model::{grouping, rules::Rules, state::State};
 use dmuss_input::limits::LARGE_MERGE_REST_TIME;
 use dmuss_proto::{Result, format::PlacementId, v1::Stamp};
-use std::{collections::HashMap, sync::Arc};
+use std::collections::HashMap;
+use std::sync::{Arc, Weak};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout};
 
@@ -16,8 +19,11 @@ pub struct Compactor {
     rewriter: Rewriter,
     commits: watch::Receiver<Arc<State>>,
     failed: bool,
-    /// Placements whose rewrite has failed, so that the others get their turn, and until when.
-    resting: HashMap<PlacementId, Instant>,
+    /// Placements whose rewrite has failed, and when to try each again. They are merged with no other.
+    suspects: HashMap<PlacementId, Instant>,
+    /// Under these rules, each placement's shelf.
+    rules: Weak<Rules>,
+    shelves: HashMap<PlacementId, Shelf>,
     /// The last commit that was searched for expired versions.
     examined: Option<Stamp>,
 }
@@ -31,37 +37,79 @@ impl Compactor {
             rewriter,
             commits,
             failed: false,
-            resting: HashMap::new(),
+            suspects: HashMap::new(),
+            rules: Weak::new(),
+            shelves: HashMap::new(),
             examined: None,
         }
     }
 
-    /// Rewrites what `choose` picks among placements that can be merged without losing redundancy,
-    /// and says whether that was anything.
-    async fn merge(
-        &mut self,
-        choose: impl Fn(Vec<Arc<Placed>>) -> Vec<Arc<Placed>>,
-        progress: &Progress,
-    ) -> Result<bool> {
+    /// Merges the lowest full shelf, and says whether there was one.
+    async fn merge(&mut self, progress: &Progress) -> Result<bool> {
         let Rewriter {
             ledger,
             claims,
             fleet,
-        } = &self.rewriter;
-        let (rules, mut gaps) = (ledger.state().rules.clone(), Gaps::new());
-        self.resting.retain(|_, until| *until > Instant::now());
+        } = &self.rewriter.clone();
+        let (state, mut gaps) = (ledger.state(), Gaps::new());
+        let (rules, most_bytes) = (&state.rules, grouping::most_bytes(&state, 0));
+        if !self.rules.ptr_eq(&Arc::downgrade(rules))
+            || self.shelves.len() > 2 * state.placements.len() + 64
+        {
+            (self.rules, self.shelves) = (Arc::downgrade(rules), HashMap::new());
+        }
+        for placed in state
+            .placements
+            .iter()
+            .filter(|placed| !placed.has(&Index::Unknown))
+        {
+            self.shelves
+                .entry(placed.id())
+                .or_insert_with(|| Shelf::of(placed, rules));
+        }
         let claim = claims.try_claim(|mut free| {
-            free.retain(|placed| !self.resting.contains_key(&placed.id()));
-            let groups = fleet
-                .health(|health| compaction::by_gaps(free, &rules, health))
-                .into_iter();
-            let mut chosen = groups.map(|(gaps, group)| (gaps, choose(group)));
-            let (theirs, chosen) = chosen
-                .find(|(_, chosen)| !chosen.is_empty())
-                .unwrap_or_default();
+            free.retain(|placed| {
+                self.shelves.contains_key(&placed.id()) && !self.suspects.contains_key(&placed.id())
+            });
+            let shelf = |placed: &Placed| self.shelves[&placed.id()];
+            let chosen = fleet.health(|health| {
+                compaction::to_merge(self.class, free, shelf, most_bytes, (rules, health))
+            });
+            let (theirs, placements) = chosen.unwrap_or_default();
             gaps = theirs;
-            chosen
+            placements
         });
+        self.rewrite(claim, gaps, progress).await
+    }
+
+    /// Says whether it could be done now.
+    async fn rewrite_alone(&mut self, id: PlacementId, progress: &Progress) -> Result<bool> {
+        let (
+            Rewriter {
+                ledger,
+                claims,
+                fleet,
+            },
+            mut gaps,
+        ) = (&self.rewriter.clone(), None);
+        let rules = ledger.state().rules.clone();
+        let claim = claims.try_claim(|mut free| {
+            free.retain(|placed| placed.id() == id);
+            gaps = free
+                .first()
+                .and_then(|placed| fleet.health(|health| compaction::gaps(placed, &rules, health)));
+            gaps.as_ref().map_or(Vec::new(), |_| free)
+        });
+        self.rewrite(claim, gaps.unwrap_or_default(), progress)
+            .await
+    }
+
+    async fn rewrite(
+        &mut self,
+        claim: Option<Claim<'_>>,
+        gaps: Gaps,
+        progress: &Progress,
+    ) -> Result<bool> {
         let Some(claim) = claim else {
             return Ok(false);
         };
@@ -70,29 +118,56 @@ impl Compactor {
             redundancy: Redundancy::Keep(gaps),
             ..Rewrite::default()
         };
-        let rewritten = self.rewriter.rewrite(&claim, how, progress).await;
-        if rewritten.is_err() {
-            let until = Instant::now() + ledger.term.timing.longest_retry_rest();
-            self.resting
-                .extend(claim.placements.iter().map(|placed| (placed.id(), until)));
+        match self.rewriter.rewrite(&claim, how, progress).await {
+            Err(_) if claim.is_preempted() => Ok(false),
+            Err(error) => {
+                let timing = self.rewriter.ledger.term.timing;
+                let rest = if claim.placements.len() > 1 {
+                    timing.job_rest()
+                } else {
+                    timing.longest_retry_rest()
+                };
+                self.suspects.extend(
+                    claim
+                        .placements
+                        .iter()
+                        .map(|placed| (placed.id(), Instant::now() + rest)),
+                );
+                Err(error)
+            }
+            Ok(_) => Ok(true),
         }
-        rewritten.map(|_| true)
+    }
+
+    /// Rewrites each suspect that has rested by itself, which leaves only those that are at fault.
+    async fn try_suspects(&mut self, progress: &Progress) -> Result<()> {
+        let (state, mut outcome) = (self.rewriter.ledger.state(), Ok(()));
+        self.suspects.retain(|&id, _| state.commit.lists(id));
+        let rested = self
+            .suspects
+            .iter()
+            .filter(|(_, until)| **until <= Instant::now());
+        for id in Vec::from_iter(rested.map(|(&id, _)| id)) {
+            outcome = outcome.and(self.rewrite_alone(id, progress).await.map(drop));
+        }
+        outcome
     }
 
     async fn drop_expired(&mut self, progress: &Progress) -> Result<()> {
         let (ledger, mut outcome) = (self.rewriter.ledger.clone(), Ok(()));
         let state = ledger.state();
-        if self.examined.replace(state.commit.stamp) == Some(state.commit.stamp) {
-            return outcome;
-        }
+        let since = self.examined.replace(state.commit.stamp);
+        let has_changed =
+            |user: &str| since.is_none() || state.commit.provenance.changed(user) > since;
         for placed in &state.placements {
-            if ledger.names(|names| compaction::is_half_dead(placed, names)) {
-                let only = |free: Vec<Arc<Placed>>| {
-                    free.into_iter()
-                        .filter(|other| other.id() == placed.id())
-                        .collect()
-                };
-                outcome = outcome.and(self.merge(only, progress).await.map(drop));
+            // One that a user has left no longer counts that user among its own.
+            if (placed.has(&Index::Dropped) || placed.users().any(has_changed))
+                && !self.suspects.contains_key(&placed.id())
+                && ledger.names(|names| compaction::is_half_dead(placed, names))
+            {
+                let rewritten = self.rewrite_alone(placed.id(), progress).await;
+                self.examined.take_if(|_| matches!(rewritten, Ok(false)));
+                outcome = outcome.and(rewritten.map(drop));
             }
         }
         outcome
@@ -117,16 +192,17 @@ impl Worker for Compactor {
     }
 
     async fn work(&mut self, progress: &Progress) -> Result<()> {
-        let (class, mut merged) = (self.class, Ok(true));
-        while let Ok(true) = merged {
-            merged = self
-                .merge(|free| compaction::to_merge(class, free), progress)
-                .await;
+        let mut outcome = self.try_suspects(progress).await;
+        loop {
+            match self.merge(progress).await {
+                Ok(false) => break,
+                merged => outcome = outcome.and(merged.map(drop)),
+            }
         }
-        self.failed = merged.is_err();
+        self.failed = outcome.is_err();
         match self.class {
-            Class::Small => merged.map(drop),
-            Class::Large => merged.and(self.drop_expired(progress).await),
+            Class::Small => outcome,
+            Class::Large => outcome.and(self.drop_expired(progress).await),
         }
     }
 }

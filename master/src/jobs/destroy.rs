@@ -1,4 +1,6 @@
 //! Removing every version of some secrets, and erasing every share that held one.
+//!
+//! A secret that has leaked cannot wait, so this goes ahead of every other job.
 
 use super::progress::Progress;
 use super::rewrite::{Redundancy, Rewrite, Rewriter};
@@ -24,10 +26,11 @@ pub async fn destroy(
         },
         user,
     ) = (rewriter, doomed.user.as_str());
-    let foreground = call.unless_revoked(claims.foreground()).await?;
+    let _alone = call.unless_revoked(claims.destroying.hold(&[user])).await?;
+    let writing = call.unless_revoked(ledger.writing.hold(&[user])).await?;
     let mut turn = call.unless_revoked(ledger.turn()).await?;
     if turn.receipts.version(&id).is_some() {
-        drop(turn);
+        drop((turn, writing));
         fleet.announce(fleet.concerning([user]), "").await?;
         return Ok(rewriter.finish(0).await);
     }
@@ -43,10 +46,10 @@ pub async fn destroy(
         call.about(names.iter().map(|name| format!("{user}/{name}")));
         call.starts();
     }
-    turn.destroying = Some(doomed.clone());
-    drop(turn);
+    turn.destroying.push(doomed.clone());
+    drop((turn, writing));
 
-    let claim = foreground.claim(|placed| placed.may_hold(&doomed)).await;
+    let claim = claims.seize(&doomed).await;
     let how = Rewrite {
         omit: Omit::Secrets(doomed.clone()),
         request: Some(id),
@@ -58,16 +61,31 @@ pub async fn destroy(
         Ok(()) => rewriter.rewrite(&claim, how, progress).await,
         Err(refusal) => Err(refusal),
     };
-    ledger.turn().await.destroying = None;
+    let (held, mut nodes) = (
+        claim.placements.len(),
+        ledger.state().news_for([user]).nodes,
+    );
+    nodes.extend(
+        claim
+            .placements
+            .iter()
+            .flat_map(|placed| placed.layout.nodes.clone()),
+    );
+    drop(claim);
+    ledger
+        .turn()
+        .await
+        .destroying
+        .retain(|scope| *scope != doomed);
     // Also when nothing is found: this may repeat a destroy that was cut short before its sweep.
-    let outcome = rewriter.finish(rewritten?).await;
+    let outcome = rewriter.outcome(rewritten?, fleet.sweep_for(&nodes).await);
     let advice = ledger.names(|names| names.prefix_advice(user, &doomed.name, "destroy"));
     let found = match advice {
         Some(advice) if names.is_empty() && !doomed.is_prefix => Err(Error::new(
             ErrorKind::NotFound,
             format!("{doomed} {advice}"),
         )),
-        _ => doomed.check_count(claim.placements.len(), None),
+        _ => doomed.check_count(held, None),
     };
     match found {
         Ok(()) => Ok(outcome),

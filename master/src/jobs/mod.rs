@@ -21,6 +21,7 @@ pub mod reread;
 pub mod revoke;
 pub mod rewrite;
 pub mod rotate;
+mod rounds;
 pub mod survey;
 pub mod watch;
 pub mod worker;

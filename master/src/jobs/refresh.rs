@@ -6,14 +6,14 @@
 use super::rewrite::{Redundancy, Rewrite, Rewriter};
 use super::{progress::Progress, worker::Worker};
 use crate::claims::Foreground;
-use crate::model::compaction::{by_gaps, is_all_live, meets_plan};
+use crate::model::compaction::{by_gaps, is_all_live, is_compact};
 use crate::model::state::{State, Step};
-use crate::model::{clock, fault};
+use crate::model::{clock, fault, grouping, placed::Placed};
 use dmuss_daemon::Call;
 use dmuss_input::limits::REFRESH_RETRY_TIME;
 use dmuss_proto::format::PlacementId;
 use dmuss_proto::{Error, Result, blocking, v1::Outcome};
-use std::{collections::HashSet, time::Duration};
+use std::{collections::HashSet, sync::Arc, time::Duration};
 use tokio::time::sleep;
 
 /// Which placements are worth a rewrite.
@@ -35,7 +35,7 @@ pub async fn refresh(rewriter: &Rewriter, call: &Call, progress: &Progress) -> R
     left_behind(rewriter, pending.as_ref()).map_or(Ok(outcome), Err)
 }
 
-/// Rewrites everything into one placement, unless that would gain nothing.
+/// Codes everything as jointly as the limits on a placement allow, unless that would gain nothing.
 pub async fn compact(rewriter: &Rewriter, call: &Call, progress: &Progress) -> Result<Outcome> {
     let (foreground, mut pending) = (
         call.unless_revoked(rewriter.claims.foreground()).await?,
@@ -58,42 +58,49 @@ async fn rewrite_all(
 ) -> Result<Outcome> {
     let (Rewriter { ledger, fleet, .. }, mut bytes) = (rewriter, 0);
     fleet.probe_all(fleet.term.timing.recheck()).await;
-    let mut claim = foreground
-        .claim(|placed| {
-            pending
-                .as_ref()
-                .is_none_or(|ids| ids.contains(&placed.id()))
-        })
-        .await;
-    let (state, rules) = (ledger.state(), ledger.state().rules.clone());
-    let ids = claim.placements.iter().map(|placed| placed.id());
+    let is_pending = |placed: &Placed| {
+        pending
+            .as_ref()
+            .is_none_or(|ids| ids.contains(&placed.id()))
+    };
+    let reserved = foreground.reserve(is_pending).await;
+    let (state, mut outcome) = (ledger.state(), Ok(()));
+    let ids = reserved.placements.iter().map(|placed| placed.id());
     let pending = pending.insert(
         ids.chain(state.unread().map(|listing| listing.id))
             .collect(),
     );
-    for (gaps, group) in fleet.health(|health| by_gaps(claim.placements.clone(), &rules, health)) {
-        let part = claim.split_off(group);
-        let is_done = match &part.placements[..] {
-            [placed]
-                if aim == Aim::Small
-                    && ledger.names(|names| is_all_live(placed, &rules, names)) =>
-            {
-                let (placed, rules) = (placed.clone(), rules.clone());
-                blocking(move || meets_plan(&placed, &rules)).await
+    for (gaps, group) in
+        fleet.health(|health| by_gaps(reserved.placements.clone(), &state.rules, health))
+    {
+        let mut rounds = Vec::new();
+        for round in rewriter.rounds(group).await {
+            match &round[..] {
+                [only] if aim == Aim::Small && is_done(rewriter, only).await => {
+                    _ = pending.remove(&only.id())
+                }
+                _ => rounds.push(round),
             }
-            _ => false,
-        };
-        if !is_done {
-            let how = Rewrite {
-                redundancy: Redundancy::Keep(gaps),
-                ..Rewrite::default()
-            };
-            bytes += rewriter.rewrite(&part, how, progress).await?;
         }
-        part.placements
-            .iter()
-            .for_each(|placed| _ = pending.remove(&placed.id()));
+        let how = || Rewrite {
+            redundancy: Redundancy::Keep(gaps.clone()),
+            ..Rewrite::default()
+        };
+        let (moved, rewritten) = rewriter
+            .rewrite_rounds(&reserved, rounds, how, progress)
+            .await;
+        (bytes, outcome) = (bytes + moved, outcome.and(rewritten));
     }
+    let live = HashSet::<_>::from_iter(
+        ledger
+            .state()
+            .commit
+            .placements
+            .iter()
+            .map(|listing| listing.id),
+    );
+    pending.retain(|id| live.contains(id));
+    outcome?;
     if pending.is_empty() && (aim == Aim::Fresh || !is_any_left(&state, &ledger.state())) {
         let refreshed_at = Some(ledger.term.now().as_secs());
         fleet
@@ -107,6 +114,14 @@ async fn rewrite_all(
             .await?;
     }
     Ok(rewriter.finish(bytes).await)
+}
+
+/// Whether nothing would be gained by rewriting a placement alone.
+async fn is_done(Rewriter { ledger, .. }: &Rewriter, placed: &Arc<Placed>) -> bool {
+    let (state, placed) = (ledger.state(), placed.clone());
+    ledger.names(|names| is_all_live(&placed, &state.rules, names))
+        && blocking(move || is_compact(&placed, &state.rules, grouping::most_bytes(&state, 0)))
+            .await
 }
 
 fn is_any_left(old: &State, new: &State) -> bool {

@@ -77,10 +77,19 @@ pub async fn repair(
     });
     progress.begin("rebuilding", lacking_bytes);
     let (mut bytes, mut lost, mut failure) = (0, BTreeSet::new(), None);
-    for id in ailing.iter().map(|placed| placed.id()) {
-        let claim = foreground.claim(|placed| placed.id() == id).await;
-        call.check_caller()?;
-        match mend(rewriter, &claim, if_lost, progress).await {
+    for ailing in ailing.chunks(1) {
+        let reserved = foreground
+            .reserve(|placed| placed.id() == ailing[0].id())
+            .await;
+        let mended = loop {
+            let claim = reserved.claim(ailing).await;
+            call.check_caller()?;
+            let mended = mend(rewriter, &claim, if_lost, progress).await;
+            if mended.is_ok() || !claim.is_preempted() {
+                break mended;
+            }
+        };
+        match mended {
             Ok((rebuilt, names)) => {
                 bytes += rebuilt;
                 lost.extend(names);
@@ -188,7 +197,7 @@ async fn mend(
         let name = &layout.nodes[node];
         let rebuilt = tokio::select! {
             rebuilt = rebuild(fleet, &ledger.signer, layout, node, progress) => rebuilt,
-            () = claim.preempted() => return Err(preempted()),
+            error = claim.preempted() => return Err(error),
         };
         let error = match rebuilt {
             Ok(()) => {
@@ -216,7 +225,7 @@ async fn mend(
         fleet.health(|health| Sighting::new(id, layout.nodes.iter().map(String::as_str), health));
     let loss = tokio::select! {
         loss = survey(ledger, fleet, placed) => loss,
-        () = claim.preempted() => return Err(preempted()),
+        error = claim.preempted() => return Err(error),
     };
     let names = loss.names.clone();
     fleet.health(|health| health.note_lost(id, names.clone()));
@@ -236,10 +245,6 @@ async fn mend(
         rewritten.map_err(|error| if names.is_empty() { cause } else { error })?,
         names,
     ))
-}
-
-fn preempted() -> Error {
-    Error::too_few_nodes("an admin's job goes first")
 }
 
 /// Rebuilds whatever a probe finds missing.

@@ -1,7 +1,7 @@
 //! Rewriting: read live entries out of some placements, place them afresh, and commit the swap.
 //! Compaction, refresh, destroy, salvage and topology changes are all this.
 
-use super::old_shares::OldShares;
+use super::old_shares::{OldShares, read_whole};
 use super::progress::Progress;
 use crate::claims::{Claim, Claims};
 use crate::fleet::Fleet;
@@ -10,12 +10,13 @@ use crate::model::compaction::{Coding, Gaps, must_separate};
 use crate::model::fault::Failures;
 use crate::model::loss::Sighting;
 use crate::model::receipts::RequestId;
-use crate::model::selection::{self, Omit};
+use crate::model::selection::{self, Omit, Part};
 use crate::model::state::{Space, Step};
-use crate::model::summary;
-use crate::place::{Order, Placer, Placing, Slots};
+use crate::model::{grouping, summary};
+use crate::place::{Order, PlaceError, Placer, Placing, Slots, Staged, several};
 use dmuss_proto::v1::Outcome;
-use dmuss_proto::{Error, Result};
+use dmuss_proto::{Error, Result, blocking};
+use futures_util::FutureExt;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
@@ -36,6 +37,8 @@ pub struct Rewrite {
     pub redundancy: Redundancy,
     /// What the nodes showed when the losses to omit were judged.
     pub sighting: Option<Sighting>,
+    /// Its job has set the total of the progress.
+    pub is_one_of_many: bool,
 }
 
 /// Whether a new placement may have fewer shares than those that it replaces.
@@ -54,8 +57,8 @@ impl Default for Redundancy {
 }
 
 impl Rewriter {
-    /// Replaces the claimed placements by at most one, and gives the bytes of values that it
-    /// moved. The old shares are erased by a later probe. Not safe to cancel.
+    /// Replaces the claimed placements in one commit, and gives the bytes of values that it moved. The old
+    /// shares are erased by a later probe. It gives way to a job that goes first. Not safe to cancel.
     pub async fn rewrite(
         &self,
         claim: &Claim<'_>,
@@ -70,69 +73,65 @@ impl Rewriter {
         if claim.placements.is_empty() {
             return Ok(0);
         }
-        let rules = &ledger.state().rules.clone();
+        let state = ledger.state();
+        let (rules, most_bytes) = (&state.rules, grouping::most_bytes(&state, 0));
         let carried =
             ledger.names(|names| selection::select(&claim.placements, rules, names, &how.omit))?;
-        let (users, (entries, sources)): (Vec<_>, (Vec<_>, Vec<_>)) = (carried.into_iter())
-            .map(|(user, carried)| (user, (carried.entries, carried.sources)))
-            .unzip();
-        let bytes = entries.iter().flatten().map(|entry| entry.size).sum();
-        progress.begin("rewriting", bytes);
-
-        let leaving = how.omit.leaving(&claim.placements, rules);
-        let (forget, space) = match how.omit {
-            Omit::Secrets(scope) => (Some(scope), Space::Reserve),
+        let bytes = carried
+            .values()
+            .flat_map(|own| &own.entries)
+            .map(|entry| entry.size)
+            .sum();
+        if !how.is_one_of_many {
+            progress.begin("rewriting", bytes);
+        }
+        let gaps = match &how.redundancy {
+            Redundancy::Keep(gaps) => Some(gaps),
+            Redundancy::Trade => None,
+        };
+        let (forget, space) = match &how.omit {
+            Omit::Secrets(scope) => (Some(scope.clone()), Space::Reserve),
             _ => (None, Space::Free),
         };
-        let placer = Placer {
-            ledger,
-            claims,
-            fleet,
-        };
-        // Also for a user with nothing left to place, the commit must be able to reach its nodes.
-        let concerned = claim.placements.iter().flat_map(|placed| placed.users());
-        placer
-            .absentees(&rules.quorum(BTreeSet::from_iter(
-                concerned.filter_map(|user| rules.user(user)),
-            )))
-            .await?;
-        let place = async {
-            let gaps = match &how.redundancy {
-                Redundancy::Keep(gaps) => Some(gaps),
-                Redundancy::Trade => None,
-            };
-            let order = Order {
+        let carrier = Carrier {
+            placer: Placer {
+                ledger,
+                claims,
+                fleet,
+            },
+            order: Order {
                 gaps,
                 rules,
-                users: &users,
+                users: &[],
                 space,
                 request_ids: "",
-            };
-            let mut placing = Placing::begin(&placer, order).await?;
-            if gaps.is_none() {
-                placing.avoid_absentees().await;
-            }
-            let slots: Vec<_> = entries.iter().map(|entries| Slots::of(entries)).collect();
-            let coding = match gaps {
-                Some(gaps) if must_separate(&claim.placements, rules, gaps) => Coding::Separate,
-                _ => how.coding,
-            };
-            let stripes = placing.plan(&slots, coding).await?;
-            let mut old = OldShares::new(&self.fleet, sources, progress);
-            placing.write_payloads(&stripes, slots, &mut old).await?;
-            placing.finish(entries).await
+            },
+            is_separate: how.coding == Coding::Separate
+                || gaps.is_some_and(|gaps| must_separate(&claim.placements, rules, gaps)),
+            progress,
         };
-        let staged = match users.is_empty() {
-            true => None,
-            false => Some(self.ledger.under(rules, place).await??),
+        let place = async {
+            // Also for a user with nothing left to place, the commit must be able to reach its nodes.
+            let concerned = claim.placements.iter().flat_map(|placed| placed.users());
+            let quorum = rules.quorum(BTreeSet::from_iter(
+                concerned.filter_map(|user| rules.user(user)),
+            ));
+            carrier.placer.absentees(&quorum).await?;
+            let rules = rules.clone();
+            carrier
+                .carry_all(blocking(move || selection::divide(carried, &rules, most_bytes)).await)
+                .await
+        };
+        let staged = tokio::select! {
+            staged = self.ledger.under(rules, place) => staged??,
+            error = claim.preempted() => return Err(error),
         };
         let step = Step {
-            add: staged.as_ref().map(|staged| staged.addition()),
+            add: staged.iter().map(Staged::addition).collect(),
             receipts: how.request.map(|id| (id, 0)).into_iter().collect(),
             forget,
-
             space,
-            ..leaving
+            ..how.omit.leaving(&claim.placements, rules)
         };
         self.commit(step, how.sighting).await?;
         Ok(bytes)
@@ -174,5 +173,66 @@ impl Rewriter {
             notes,
             lost: Vec::new(),
         }
+    }
+}
+
+/// What the new placements of one rewrite have in common.
+struct Carrier<'a> {
+    placer: Placer,
+    order: Order<'a>,
+    is_separate: bool,
+    progress: &'a Progress,
+}
+
+impl Carrier<'_> {
+    async fn carry_all(&self, parts: Vec<Part>) -> Result<Vec<Staged>, PlaceError> {
+        let (mut staged, mut light) = (Vec::new(), Vec::new());
+        for part in parts {
+            match part.is_light {
+                true => light.push(self.carry(part).boxed()),
+                false => staged.push(self.carry(part).await?),
+            }
+        }
+        staged.extend(several(light).await?);
+        Ok(staged)
+    }
+
+    async fn carry(&self, part: Part) -> Result<Staged, PlaceError> {
+        let (users, (entries, sources)): (Vec<_>, (Vec<_>, Vec<_>)) = part
+            .users
+            .into_iter()
+            .map(|(user, carried)| (user, (carried.entries, carried.sources)))
+            .unzip();
+        let mut placing = Placing::begin(
+            &self.placer,
+            Order {
+                users: &users,
+                ..self.order
+            },
+        )
+        .await?;
+        if self.order.gaps.is_none() {
+            placing.avoid_absentees().await;
+        }
+        let slots: Vec<_> = entries.iter().map(|entries| Slots::of(entries)).collect();
+        let stripes = placing
+            .plan(
+                &slots,
+                if self.is_separate {
+                    Coding::Separate
+                } else {
+                    part.coding
+                },
+            )
+            .await?;
+        let fleet = &self.placer.fleet;
+        if part.is_light {
+            let mut values = read_whole(fleet, sources, self.progress).await?;
+            placing.write_payloads(&stripes, slots, &mut values).await?;
+        } else {
+            let mut old = OldShares::new(fleet, sources, self.progress);
+            placing.write_payloads(&stripes, slots, &mut old).await?;
+        }
+        placing.finish(entries).await
     }
 }

@@ -49,18 +49,19 @@ pub async fn rotate_key(
     };
     check().map_err(held_up)?;
     // All that this epoch has placed is sealed with the new key.
-    let claim = foreground
-        .claim(|placed| placed.id().epoch() != term.epoch)
+    let reserved = foreground
+        .reserve(|placed| placed.id().epoch() != term.epoch)
         .await;
-    let how = Rewrite {
+    let how = || Rewrite {
         // A stolen key cannot wait for a node to return.
         redundancy: Redundancy::Trade,
         ..Rewrite::default()
     };
-    let bytes = rewriter
-        .rewrite(&claim, how, progress)
-        .await
-        .map_err(held_up)?;
+    let rounds = rewriter.rounds(reserved.placements.clone()).await;
+    let (bytes, rewritten) = rewriter
+        .rewrite_rounds(&reserved, rounds, how, progress)
+        .await;
+    rewritten.map_err(held_up)?;
     let outcome = rewriter.finish(bytes).await;
     let turn = ledger.turn().await;
     check().map_err(held_up)?;

@@ -5,6 +5,7 @@ pub mod last_known;
 pub mod lease;
 pub mod rows;
 
+use crate::holds::Holds;
 use crate::model::history::History;
 use crate::model::joined::Joined;
 use crate::model::names::Names;
@@ -30,6 +31,8 @@ use tokio::time::Instant;
 pub struct Ledger {
     pub term: Term,
     pub signer: Arc<Signer>,
+    /// Whoever holds a user sees that its secrets get no other new entry.
+    pub writing: Holds,
     lease: Lease,
     /// The newest state that the catalog holds.
     state: watch::Sender<Arc<State>>,
@@ -49,10 +52,10 @@ pub struct Ledger {
 pub struct Notes {
     pub receipts: Receipts,
     /// The secrets being destroyed, which must get no new entry meanwhile.
-    pub destroying: Option<Scope>,
+    pub destroying: Vec<Scope>,
 }
 
-/// The right to commit. Its holder sees the state and the names stand still.
+/// The right to commit. Its holder sees the state and the names stand still, and waits for no node.
 pub struct Turn<'a> {
     pub ledger: &'a Ledger,
     notes: sync::MutexGuard<'a, Notes>,
@@ -71,13 +74,14 @@ impl Ledger {
         let ledger = Self {
             term,
             signer,
+            writing: Holds::default(),
             lease,
             names: Names::of(&state).into(),
             heard: state.commit.provenance.heard.clone().into(),
             state: watch::Sender::new(state.into()),
             turn: Notes {
                 receipts,
-                destroying: None,
+                destroying: Vec::new(),
             }
             .into(),
             lingering: Mutex::default(),

@@ -135,6 +135,25 @@ mod tests {
     }
 
     #[test]
+    fn a_batch_may_reach_its_limits_and_not_pass_them() {
+        let change = |size| Change {
+            user: "a".into(),
+            name: "b".into(),
+            size,
+            ..Change::default()
+        };
+        for (count, size, word) in [
+            (limits::MAX_BATCH_SECRETS, 0, "1000000 secrets"),
+            (2, limits::MAX_VALUE_BYTES / 2, "1 TiB"),
+        ] {
+            let mut changes = Changes::default();
+            changes.extend(vec![change(size); count]).unwrap();
+            let refusal = changes.extend(vec![change(1)]).unwrap_err().to_string();
+            assert!(refusal.contains(word), "{refusal}");
+        }
+    }
+
+    #[test]
     fn a_writer_may_change_only_its_users() {
         let mut topology = sample::topology(APART);
         topology.writers = vec![("deploy".into(), vec!["alice".into()])];

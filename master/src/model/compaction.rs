@@ -2,15 +2,18 @@
 //!
 //! Placements fall into tiers by size, each four times the last, and a tier is merged when it has
 //! four. A byte thus moves once for each tier, and a reader looks through a few placements for each.
+//! Each neighbourhood has its own tiers for small values, and again for large ones.
 
+use super::grouping::{self, Value};
 use super::health::{Health, Lack};
 use super::names::Names;
 use super::placed::{Index, Placed};
 use super::rules::Rules;
+use dmuss_input::limits::MAX_PLACEMENT_USERS;
 use dmuss_proto::format::index::slot_bytes;
 use dmuss_proto::v1::Section;
 use std::collections::{BTreeMap, BTreeSet};
-use std::{ops::Range, sync::Arc};
+use std::sync::Arc;
 
 /// All below this size is the first tier.
 const FIRST_TIER_BYTES: u64 = 64 * 1024;
@@ -20,6 +23,9 @@ const MOST_MERGED: usize = 256;
 const LARGE_BYTES: u64 = 4 * 1024 * 1024;
 /// From this size on, a placement is merged only by `compact`.
 const FINAL_BYTES: u64 = 1 << 30;
+/// For its tier, a placement weighs at least this for each user, so that one user's puts do not keep
+/// rewriting all its neighbours.
+const USER_BYTES: u64 = 4 * 1024;
 /// Below this, planning costs more than it saves.
 const JOINT_BYTES: u64 = 256 * 1024;
 /// The same for one user, whose own stripe is seldom beaten, and whose put waits for the plan.
@@ -48,26 +54,73 @@ fn tier(weight: u64) -> u32 {
         .map_or(0, |log| log + 1)
 }
 
-/// The members of the lowest full tier.
-fn full_tier<T>(items: Vec<T>, weight: impl Fn(&T) -> u64, weights: &Range<u64>) -> Vec<T> {
-    let mut tiers = BTreeMap::<_, Vec<_>>::new();
-    for item in items
-        .into_iter()
-        .filter(|item| weights.contains(&weight(item)))
-    {
-        tiers.entry(tier(weight(&item))).or_default().push(item);
-    }
-    let full = tiers.into_values().find(|members| members.len() >= FAN_IN);
-    full.into_iter().flatten().take(MOST_MERGED).collect()
+/// Placements are merged only with those on the same shelf.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Shelf {
+    tier: u32,
+    has_only_small: bool,
+    /// That of its first user.
+    home: Option<usize>,
 }
 
-/// The placements of a class to merge next, out of those that are `free`.
-pub fn to_merge(class: Class, free: Vec<Arc<Placed>>) -> Vec<Arc<Placed>> {
+impl Shelf {
+    /// It takes a walk over the placement's entries.
+    pub fn of(placed: &Placed, rules: &Rules) -> Self {
+        Self {
+            tier: tier(
+                placed
+                    .weight()
+                    .max(USER_BYTES * placed.indexes.len() as u64),
+            ),
+            has_only_small: grouping::has_only_small(placed),
+            home: placed
+                .users()
+                .find_map(|user| rules.user(user))
+                .map(|user| rules.home(user)),
+        }
+    }
+}
+
+/// The members of each full shelf, lowest first.
+fn full<T, S: Ord>(
+    items: impl IntoIterator<Item = T>,
+    mut shelf: impl FnMut(&T) -> S,
+) -> impl Iterator<Item = Vec<T>> {
+    let mut shelves = BTreeMap::<_, Vec<_>>::new();
+    items
+        .into_iter()
+        .for_each(|item| shelves.entry(shelf(&item)).or_default().push(item));
+    shelves
+        .into_values()
+        .filter(|members| members.len() >= FAN_IN)
+}
+
+/// The placements of a class to merge next, out of those that are `free`, and their gaps. Together they
+/// have at most `most_bytes`.
+pub fn to_merge(
+    class: Class,
+    free: Vec<Arc<Placed>>,
+    mut shelf: impl FnMut(&Placed) -> Shelf,
+    most_bytes: u64,
+    (rules, health): (&Rules, &Health),
+) -> Option<(Gaps, Vec<Arc<Placed>>)> {
     let weights = match class {
         Class::Small => 0..LARGE_BYTES,
-        Class::Large => LARGE_BYTES..FINAL_BYTES,
+        Class::Large => LARGE_BYTES..FINAL_BYTES.min(most_bytes / FAN_IN as u64),
     };
-    full_tier(free, |placed| placed.weight(), &weights)
+    let is_open = |placed: &Arc<Placed>| {
+        weights.contains(&placed.weight()) && placed.indexes.len() <= MAX_PLACEMENT_USERS / FAN_IN
+    };
+    let shelves = full(free.into_iter().filter(is_open), |placed| shelf(placed));
+    let (gaps, members) = shelves
+        .flat_map(|members| by_gaps(members, rules, health))
+        .find(|group| group.1.len() >= FAN_IN)?;
+    let (mut bytes, mut users) = (0, 0);
+    let fitting = members.into_iter().take(MOST_MERGED).take_while(|placed| {
+        (bytes, users) = (bytes + placed.weight(), users + placed.indexes.len());
+        bytes <= most_bytes && users <= MAX_PLACEMENT_USERS
+    });
+    Some((gaps, fitting.collect()))
 }
 
 /// The nodes that a rewrite may go without, as the old placements have no share there either.
@@ -199,8 +252,24 @@ pub fn is_all_live(placed: &Placed, rules: &Rules, names: &Names) -> bool {
         })
 }
 
+/// Whether a rewrite of this placement alone would neither part it nor make it smaller.
+pub fn is_compact(placed: &Placed, rules: &Rules, most_bytes: u64) -> bool {
+    let users = placed
+        .tenants()
+        .filter_map(|(_, name, entries)| Some((rules.user(name)?, entries)));
+    let values = users.flat_map(|(user, entries)| {
+        entries
+            .iter()
+            .map(move |entry| Value::new(user, entry.size))
+    });
+    match &grouping::arrange(&Vec::from_iter(values), rules, most_bytes)[..] {
+        [only] => only.coding == Coding::Separate || meets_plan(placed, rules),
+        _ => false,
+    }
+}
+
 /// Whether no node holds more of a placement than a new plan would give the fullest one.
-pub fn meets_plan(placed: &Placed, rules: &Rules) -> bool {
+fn meets_plan(placed: &Placed, rules: &Rules) -> bool {
     let layout = &placed.layout;
     let mut sizes = vec![0; rules.planner.access().users().len()];
     for tenant in &layout.users {
@@ -306,20 +375,48 @@ mod tests {
         assert!(!must_separate(placements, rules, &["c1".into()].into()));
     }
 
+    #[test]
+    fn placements_are_merged_only_with_those_of_their_neighbours() {
+        let merged = |users: &[&str]| {
+            let state = users.iter().fold(sample::state(APART), |state, user| {
+                sample::stored(&state, user)
+            });
+            let (rules, health) = (&*state.rules, &Health::default());
+            let chosen = to_merge(
+                Class::Small,
+                state.placements.clone(),
+                |placed| Shelf::of(placed, rules),
+                u64::MAX,
+                (rules, health),
+            );
+            Vec::from_iter(
+                chosen
+                    .unwrap_or_default()
+                    .1
+                    .iter()
+                    .flat_map(|placed| placed.users()),
+            )
+            .join(" ")
+        };
+        assert_eq!(
+            merged(&["alice", "bob", "alice", "bob", "alice", "bob"]),
+            ""
+        );
+        assert_eq!(
+            merged(&["bob", "alice", "bob", "bob", "alice", "bob"]),
+            "bob bob bob bob"
+        );
+    }
+
     /// Feeds `count` puts through the policy. Gives the bytes rewritten and the most placements.
     fn simulate(count: u64, put_bytes: u64) -> (u64, usize) {
         let (mut weights, mut rewritten, mut most) = (Vec::new(), 0, 0);
         for _ in 0..count {
             weights.push(put_bytes);
             loop {
-                let merged = full_tier(
-                    (0..weights.len()).collect(),
-                    |&i| weights[i],
-                    &(0..FINAL_BYTES),
-                );
-                if merged.is_empty() {
+                let Some(merged) = full(0..weights.len(), |&i| tier(weights[i])).next() else {
                     break;
-                }
+                };
                 let weight = merged.iter().rev().map(|&i| weights.remove(i)).sum();
                 weights.push(weight);
                 rewritten += weight;

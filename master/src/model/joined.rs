@@ -5,10 +5,10 @@ use super::history::{History, Scope};
 use dmuss_input::limits::{MAX_LINEAGE, MIN_LINEAGE};
 use dmuss_proto::format::provenance::{Aside, Provenance};
 use dmuss_proto::format::records::{Commit, Listing, Roster};
-use dmuss_proto::format::signing::Signer;
+use dmuss_proto::format::{heads::Tree, signing::Signer};
 use dmuss_proto::revocation;
 use dmuss_proto::v1::{self, Stamp};
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, sync::Arc};
 
 #[derive(Default)]
 pub struct Joined {
@@ -167,17 +167,19 @@ impl Joined {
                 .len()
                 .saturating_sub(needed.clamp(MIN_LINEAGE, MAX_LINEAGE)),
         );
-        let commit = Commit::sign(
+        let roster = Arc::new(Roster::sign(signer, stamp, self.roster.clone()));
+        let tree = Tree::new(roster.clone(), &self.placements);
+        let commit = Commit::sign_with(
             signer,
             stamp,
-            stamp,
+            &tree,
             self.placements.clone(),
             lineage,
-            Some(provenance),
+            provenance,
         );
         History {
             commit: commit.into(),
-            roster: Roster::sign(signer, stamp, self.roster.clone()).into(),
+            roster,
         }
     }
 }
@@ -198,7 +200,7 @@ fn replace(ours: &mut Vec<Listing>, placements: &[Listing], scope: &Scope) {
     }
     for taken in narrowed(placements, scope) {
         match ours.iter_mut().find(|listing| listing.id == taken.id) {
-            Some(listing) => listing.users.extend(taken.users),
+            Some(listing) => listing.users.extend_from_slice(&taken.users),
             None => ours.push(taken),
         }
     }

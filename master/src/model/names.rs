@@ -36,8 +36,8 @@ impl Names {
     /// Follows the step that has led to `state`.
     pub fn follow(&mut self, step: &Step, state: &State) {
         // A rewrite adds no event, and may carry entries of a user that was removed meanwhile.
-        if let Some(placed) = step.added().filter(|_| step.remove.is_empty()) {
-            self.learn(placed);
+        if step.remove.is_empty() {
+            step.added().for_each(|placed| self.learn(placed));
         }
         if let Some(scope) = &step.forget {
             for name in self.within(scope) {
@@ -357,10 +357,10 @@ mod tests {
                 .accept(&Names::of(&state), &put, &terms)
                 .unwrap();
             let oldest = entries[0].oldest;
-            let add = Some((
+            let add = vec![(
                 sample::placed(&state, vec![("alice", entries)]),
                 state.rules.clone(),
-            ));
+            )];
             state = sample::after(
                 &state,
                 &Step {

@@ -2,14 +2,15 @@
 
 use dmuss_input::limits::MAX_RETIRED_PLACEMENTS;
 use dmuss_proto::format::{PlacementId, records::Commit};
-use std::collections::{HashMap, VecDeque};
+use std::collections::{BTreeSet, HashMap, HashSet, VecDeque};
 use std::sync::Arc;
 
 #[derive(Clone)]
 pub enum Fate {
     /// This master began it, and never committed it.
     Abandoned,
-    /// This commit listed it, and the current one descends from that.
+    /// This commit listed it, and the current one descends from that. Only the listings of its
+    /// users are kept.
     Replaced(Arc<Commit>),
 }
 
@@ -26,13 +27,25 @@ impl Retired {
     }
 
     /// Notes all that `old` lists and `new`, which covers it, does not.
-    pub fn note_replaced(&mut self, old: &Arc<Commit>, new: &Commit) {
-        for listing in old
+    pub fn note_replaced(&mut self, old: &Commit, new: &Commit) {
+        let live: HashSet<_> = new.placements.iter().map(|listing| listing.id).collect();
+        let gone = Vec::from_iter(
+            old.placements
+                .iter()
+                .filter(|listing| !live.contains(&listing.id)),
+        );
+        let users: BTreeSet<_> = gone.iter().flat_map(|listing| &listing.users).collect();
+        let theirs = old
             .placements
             .iter()
-            .filter(|listing| !new.lists(listing.id))
-        {
-            self.note(listing.id, Fate::Replaced(old.clone()));
+            .filter(|listing| listing.users.iter().any(|user| users.contains(user)));
+        let part = Arc::new(Commit::part(
+            old.stamp,
+            old.roster,
+            theirs.cloned().collect(),
+        ));
+        for listing in gone {
+            self.note(listing.id, Fate::Replaced(part.clone()));
         }
     }
 

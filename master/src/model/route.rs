@@ -43,6 +43,7 @@ pub fn course(rules: &Rules, target: &Topology) -> Result<Course> {
             "this is cluster {ours}, but the topology describes {theirs}; a cluster cannot be renamed"
         )));
     }
+    target.check_user_count(rules.topology.users.len().max(rules.target.users.len()))?;
     if rules.phase == Phase::Settled {
         super::sites::check_no_node_moves(&rules.topology, target)?;
     }

@@ -1,7 +1,7 @@
 //! What a roster means: who may read where, and by which rules data is placed.
 
 use super::quorum::Quorum;
-use super::{memory, sites};
+use super::{memory, neighbours, sites};
 use dmuss_input::Topology;
 use dmuss_proto::format::layout::{Layout, Stripe};
 use dmuss_proto::tolerance::Tolerance;
@@ -22,6 +22,7 @@ pub struct Rules {
     /// Each user, and the nodes that it may come to read before this phase is over.
     pub reach: Vec<(String, Vec<String>)>,
     users: HashMap<String, usize>,
+    homes: Vec<usize>,
     tolerance: Tolerance,
     /// The planner's, without the other side's sites.
     own_access: Access,
@@ -175,6 +176,7 @@ impl Rules {
             target,
             phase,
             turns: 0,
+            homes: neighbours::homes(planner.access()),
             planner,
             reach,
             users,
@@ -246,6 +248,11 @@ impl Rules {
             .get(name)
             .copied()
             .filter(|&user| !self.planner.access().set(user).is_empty())
+    }
+
+    /// The number of a user's [neighbourhood](neighbours).
+    pub fn home(&self, user: usize) -> usize {
+        self.homes[user]
     }
 
     pub fn nodes_of(&self, user: usize) -> impl Iterator<Item = &str> {

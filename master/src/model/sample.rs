@@ -147,7 +147,7 @@ pub fn compacted(state: &State) -> Arc<State> {
     let users = old
         .tenants()
         .map(|(_, user, entries)| (user, entries.to_vec()));
-    let add = Some((placed(state, users.collect()), state.rules.clone()));
+    let add = vec![(placed(state, users.collect()), state.rules.clone())];
     after(
         state,
         &Step {
@@ -221,10 +221,10 @@ pub fn put(state: &State, user: &str, name: &str) -> Step {
     let change = change(Action::Put, user, name);
     let entries = Draft::default().accept(&Names::of(state), &[change], &terms(10, 0));
     Step {
-        add: Some((
+        add: vec![(
             placed(state, vec![(user, entries.unwrap())]),
             state.rules.clone(),
-        )),
+        )],
         ..Step::default()
     }
 }

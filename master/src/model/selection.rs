@@ -1,5 +1,7 @@
 //! What a rewrite carries over from the placements that it replaces.
 
+use super::compaction::Coding;
+use super::grouping::{self, Value};
 use super::loss::Loss;
 use super::names::Names;
 use super::placed::{Index, Placed};
@@ -64,6 +66,66 @@ pub struct Source {
     pub placed: Arc<Placed>,
     pub tenant: usize,
     pub ranges: VecDeque<Range<u64>>,
+}
+
+/// What goes into one new placement.
+pub struct Part {
+    /// By position in the planner.
+    pub users: BTreeMap<usize, Carried>,
+    pub coding: Coding,
+    pub is_light: bool,
+}
+
+impl Carried {
+    fn push(&mut self, entry: Entry, source: Option<&Source>) {
+        if let Some(Source { placed, tenant, .. }) = source {
+            let is_same =
+                |last: &&mut Source| (last.placed.id(), last.tenant) == (placed.id(), *tenant);
+            match self.sources.back_mut().filter(is_same) {
+                Some(last) => last.ranges.push_back(entry.range()),
+                None => self.sources.push_back(Source {
+                    placed: placed.clone(),
+                    tenant: *tenant,
+                    ranges: [entry.range()].into(),
+                }),
+            }
+        }
+        self.entries.push(entry);
+    }
+}
+
+/// Shares out what is carried over among new placements. It may take planning.
+pub fn divide(carried: BTreeMap<usize, Carried>, rules: &Rules, most_bytes: u64) -> Vec<Part> {
+    let values = carried.iter().flat_map(|(&user, own)| {
+        own.entries
+            .iter()
+            .map(move |entry| Value::new(user, entry.size))
+    });
+    let values = Vec::from_iter(values);
+    let (mut homes, mut parts) = (vec![0; values.len()], Vec::new());
+    for group in grouping::arrange(&values, rules, most_bytes) {
+        group.members.iter().for_each(|&at| homes[at] = parts.len());
+        parts.push(Part {
+            users: BTreeMap::new(),
+            coding: group.coding,
+            is_light: group.is_light,
+        });
+    }
+    let mut homes = homes.into_iter();
+    for (user, Carried { entries, sources }) in carried {
+        let mut sources = sources
+            .iter()
+            .flat_map(|source| std::iter::repeat_n(source, source.ranges.len()));
+        for (entry, home) in entries.into_iter().zip(&mut homes) {
+            let source = if entry.size > 0 { sources.next() } else { None };
+            parts[home]
+                .users
+                .entry(user)
+                .or_default()
+                .push(entry, source);
+        }
+    }
+    parts
 }
 
 /// What to carry over for each user, by its position in the planner.

@@ -8,9 +8,9 @@ use super::rules::Rules;
 use super::scope::Scope;
 use super::{grants, memory};
 use dmuss_input::limits::MAX_RECORD_BYTES;
-use dmuss_proto::format::PlacementId;
 use dmuss_proto::format::records::{Commit, Listing, Roster};
 use dmuss_proto::format::signing::Signer;
+use dmuss_proto::format::{PlacementId, heads::Tree};
 use dmuss_proto::tolerance::Tolerance;
 use dmuss_proto::v1::{self, Stamp};
 use dmuss_proto::{Error, Result};
@@ -24,6 +24,8 @@ pub struct State {
     pub rules: Arc<Rules>,
     /// Those of the commit whose layouts are known.
     pub placements: Vec<Arc<Placed>>,
+    /// That of the commit, if it is at hand.
+    pub tree: Option<Arc<Tree>>,
 }
 
 /// A user's name and the name of one of its secrets.
@@ -41,8 +43,8 @@ pub enum Space {
 /// The difference between one state and the next.
 #[derive(Default)]
 pub struct Step {
-    /// A new placement, and the rules that it was checked under.
-    pub add: Option<(Arc<Placed>, Arc<Rules>)>,
+    /// New placements, each with the rules that it was checked under.
+    pub add: Vec<(Arc<Placed>, Arc<Rules>)>,
     pub remove: Vec<PlacementId>,
     /// Each a placement that stays, and a user whose part of it has moved out.
     pub vacate: Vec<(PlacementId, String)>,
@@ -63,8 +65,8 @@ pub struct Step {
 }
 
 impl Step {
-    pub fn added(&self) -> Option<&Arc<Placed>> {
-        self.add.as_ref().map(|(placed, _)| placed)
+    pub fn added(&self) -> impl Iterator<Item = &Arc<Placed>> {
+        self.add.iter().map(|(placed, _)| placed)
     }
 
     fn changes_topology(&self) -> bool {
@@ -97,6 +99,7 @@ impl State {
             commit: history.commit,
             roster: history.roster,
             rules,
+            tree: None,
         }
     }
 
@@ -207,8 +210,10 @@ impl State {
         signer: &Signer,
     ) -> Result<Self> {
         // No placement may outlive the rules of its check.
-        if let Some((_, rules)) = &step.add
-            && !Arc::ptr_eq(rules, &self.rules)
+        if step
+            .add
+            .iter()
+            .any(|(_, rules)| !Arc::ptr_eq(rules, &self.rules))
         {
             return Err(superseded());
         }
@@ -267,14 +272,20 @@ impl State {
         let heard = |(node, _): (&str, _)| Some((node.into(), *heard.get(node)?));
         provenance.heard = roster.addresses().filter_map(heard).collect();
         let lineage = self.commit.lineage.clone();
-        let commit = Commit::sign(
-            signer,
-            stamp,
-            roster.stamp(),
-            listings,
-            lineage,
-            Some(provenance),
-        );
+        provenance.shorten(stamp.epoch, roster.nodes.len());
+        let tree = match self
+            .tree
+            .as_deref()
+            .filter(|tree| Arc::ptr_eq(tree.roster(), &roster))
+        {
+            Some(old) => {
+                let mut tree = old.clone();
+                tree.follow(&self.commit.placements, &listings);
+                tree
+            }
+            None => Tree::new(roster.clone(), &listings),
+        };
+        let commit = Commit::sign_with(signer, stamp, &tree, listings, lineage, provenance);
         if commit.signed.body.len().max(roster.signed.body.len()) > MAX_RECORD_BYTES {
             return Err(Error::bad_input(format!(
                 "the cluster's signed records would pass {MAX_RECORD_BYTES} bytes; run `dmuss compact`, or use fewer users"
@@ -285,6 +296,7 @@ impl State {
             roster,
             rules,
             placements,
+            tree: Some(tree.into()),
         })
     }
 
@@ -301,7 +313,7 @@ impl State {
         let vacating = step.vacate.iter().map(|(_, user)| user.as_str());
         removed
             .chain(vacating)
-            .chain(step.added().into_iter().flat_map(|placed| placed.users()))
+            .chain(step.added().flat_map(|placed| placed.users()))
     }
 
     /// Who must hear of this state, which `step` made out of `old`.

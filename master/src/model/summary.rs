@@ -34,7 +34,7 @@ pub fn usage(state: &State, names: &Names) -> Vec<UserStatus> {
 /// The least that the fullest node could hold for this usage.
 pub fn bound_bytes(state: &State, usage: &[UserStatus]) -> f64 {
     let sizes: Vec<_> = usage.iter().map(|user| user.bytes).collect();
-    state.rules.planner.bound(&sizes)
+    state.rules.planner.quick_bound(&sizes)
 }
 
 /// The same for a scheme that also survives the policy's faults, and why. `None` if nothing is stored.

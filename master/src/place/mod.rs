@@ -6,7 +6,7 @@ mod placer;
 mod placing;
 mod sink;
 
-pub use payload::{Slots, Source, Span};
-pub use placer::{Order, PlaceError, Placer};
-pub use placing::{Placing, Stripes};
+pub use payload::{Slots, Source, Span, Values};
+pub use placer::{Order, PlaceError, Placer, several};
+pub use placing::{Placing, Staged, Stripes};
 pub use sink::{Sink, least_time};

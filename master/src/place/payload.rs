@@ -1,8 +1,10 @@
 //! A user's payload: its values end to end, each padded to its slot, and then padding to a round size.
 
+use bytes::{Buf, Bytes};
 use dmuss_proto::Result;
 use dmuss_proto::format::index::{Entry, Kind, payload_bytes, slot_bytes};
 use dmuss_proto::secrecy::Plain;
+use std::collections::VecDeque;
 
 /// Where values come from. Each user's are drawn in order.
 pub trait Source: Send {
@@ -13,6 +15,19 @@ pub trait Source: Send {
         count: usize,
         out: &mut Plain,
     ) -> impl Future<Output = Result<()>> + Send;
+}
+
+/// Each user's values that are not empty, in memory.
+pub struct Values(pub Vec<VecDeque<Bytes>>);
+
+impl Source for Values {
+    async fn read(&mut self, user: usize, count: usize, out: &mut Plain) -> Result<()> {
+        let value = &mut self.0[user][0];
+        out.push(&value[..count]);
+        value.advance(count);
+        self.0[user].pop_front_if(|value| value.is_empty());
+        Ok(())
+    }
 }
 
 /// Walks through one payload, telling value from padding.

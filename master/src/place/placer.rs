@@ -9,7 +9,12 @@ use crate::model::quorum::Quorum;
 use crate::model::rules::Rules;
 use crate::model::state::Space;
 use dmuss_proto::Error;
+use futures_util::future::BoxFuture;
+use futures_util::stream::{self, StreamExt, TryStreamExt};
 use std::sync::Arc;
+
+/// Small placements of one batch that are on their way at once.
+const AT_ONCE: usize = 8;
 
 #[derive(Clone)]
 pub struct Placer {
@@ -19,6 +24,7 @@ pub struct Placer {
 }
 
 /// For whom a placement is made, and how.
+#[derive(Clone, Copy)]
 pub struct Order<'a> {
     pub rules: &'a Arc<Rules>,
     /// Positions in the planner, in rising order.
@@ -85,4 +91,11 @@ impl Placer {
         }
         check(quorum, &failures).map(|()| failures)
     }
+}
+
+/// Makes small placements, a few at a time.
+pub fn several<'a, T: Send + 'a>(
+    all: Vec<BoxFuture<'a, Result<T, PlaceError>>>,
+) -> BoxFuture<'a, Result<Vec<T>, PlaceError>> {
+    Box::pin(stream::iter(all).buffered(AT_ONCE).try_collect())
 }

@@ -32,6 +32,9 @@ static DEPTH: LazyLock<usize> = LazyLock::new(|| {
     std::thread::available_parallelism().map_or(2, |cores| cores.get().clamp(2, 8))
 });
 
+/// The own stripes of more users than this are drawn and checked on another thread.
+const INLINE_USERS: usize = 4;
+
 /// The payload stripes of a batch: each a shape and a width.
 pub type Stripes = Vec<(Arc<Shape>, u64)>;
 
@@ -120,6 +123,15 @@ impl Placing {
         let mut quorum = rules.quorum(users.iter().copied());
         if let Some(gaps) = gaps {
             quorum.require_all_but(gaps);
+        }
+        if users.len() > INLINE_USERS {
+            let (rules, users) = (rules.clone(), users.to_vec());
+            blocking(move || {
+                users
+                    .into_iter()
+                    .for_each(|user| _ = rules.planner.solo(user))
+            })
+            .await;
         }
         let failures = placer.absentees(&quorum).await?;
         placer.fleet.health(|health| {
@@ -253,7 +265,8 @@ impl Placing {
                 self.extend_stripe(shape, step, messages).await?;
             }
         }
-        Ok(())
+        // Other placements of the batch may come between this and its end.
+        self.send_until(0).await
     }
 
     pub fn open_stripe(&mut self, section: Section, shape: &Shape) {

@@ -66,8 +66,8 @@ impl Batch {
 
     pub fn being_destroyed<'a>(&self, turn: &'a Turn) -> Option<&'a Scope> {
         turn.destroying
-            .as_ref()
-            .filter(|doomed| self.changes.touch(doomed))
+            .iter()
+            .find(|doomed| self.changes.touch(doomed))
     }
 
     /// Checks the batch against the secrets and the caller's rights as they stand now, which may be

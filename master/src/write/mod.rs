@@ -2,7 +2,10 @@
 
 mod batch;
 mod incoming;
+mod parts;
+mod queue;
 mod small;
+mod sorter;
 mod transfer;
 mod unfinished;
 mod upload;

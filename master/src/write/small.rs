@@ -1,33 +1,37 @@
-//! Small writes. Those that wait at the same time share one placement, one commit and its fsyncs.
+//! Small writes. Those of neighbours that wait at the same time share one placement, one commit and its
+//! fsyncs. Other groups go on beside them.
 
 use super::batch::{Batch, merged};
+use super::parts::Part;
+use super::queue::{Queue, Queued};
 use crate::ledger::Turn;
+use crate::model::grouping::Value;
 use crate::model::receipts::{Refusal, RequestId};
-use crate::model::state::{Space, Step};
+use crate::model::state::Step;
 use crate::model::{compaction::Coding, names::Draft, rules::Rules};
-use crate::place::{Order, PlaceError, Placer, Placing, Slots, Source};
+use crate::place::{Order, PlaceError, Placer, Staged, several};
 use crate::term::stepped_down;
-use bytes::{Buf, Bytes};
-use dmuss_input::limits::{MAX_GROUP_BYTES, MAX_REQUEST_ID_BYTES};
+use bytes::Bytes;
+use dmuss_input::limits::MAX_REQUEST_ID_BYTES;
 use dmuss_proto::format::index::Entry;
-use dmuss_proto::secrecy::Plain;
 use dmuss_proto::v1::Receipt;
-use dmuss_proto::{Result, lock};
-use std::collections::{BTreeMap, VecDeque};
+use dmuss_proto::{Error, Result, blocking, lock};
+use futures_util::future::{FutureExt, join_all};
+use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex};
 use tokio::sync::{Notify, oneshot};
+use tokio::time::timeout;
 
 pub struct SmallWrites {
     placer: Placer,
-    queue: Mutex<VecDeque<Waiting>>,
-    queued: Notify,
+    queue: Mutex<Queue<Waiting>>,
+    /// A write has come, or a group has ended.
+    changed: Notify,
 }
 
 struct Waiting {
     batch: Batch,
     reply: oneshot::Sender<Result<Receipt>>,
-    /// Its last group failed, perhaps for another's sake.
-    alone: bool,
 }
 
 /// The accepted changes of one group.
@@ -35,7 +39,28 @@ struct Waiting {
 struct Group {
     draft: Draft,
     receipts: Vec<(RequestId, u64)>,
-    by_user: BTreeMap<usize, (Vec<Entry>, VecDeque<Bytes>)>,
+    /// These three have one item for each change.
+    owners: Vec<usize>,
+    entries: Vec<Option<Entry>>,
+    values: Vec<Option<Bytes>>,
+}
+
+/// Why nothing of a group was recorded.
+enum Setback {
+    /// What it was judged by has changed.
+    Outdated,
+    /// It may be only some of its writes that cannot be placed.
+    Outage(Error),
+    Failed(Error),
+}
+
+impl From<PlaceError> for Setback {
+    fn from(error: PlaceError) -> Self {
+        match error {
+            PlaceError::Outage(_) => Self::Outage(error.into()),
+            PlaceError::Other(error) => Self::Failed(error),
+        }
+    }
 }
 
 impl Group {
@@ -53,25 +78,45 @@ impl Group {
         let entries = batch.accept(turn, &mut self.draft)?;
         let version = entries[0].version;
         self.receipts.push((batch.id, version));
-        for ((user, entry), change) in owners.into_iter().zip(entries).zip(&*batch.changes) {
-            let (entries, values) = self.by_user.entry(user).or_default();
-            entries.push(entry);
-            values.extend(Some(change.value.clone()).filter(|value| !value.is_empty()));
-        }
+        self.owners.extend(owners);
+        self.entries.extend(entries.into_iter().map(Some));
+        self.values.extend(
+            batch
+                .changes
+                .iter()
+                .map(|change| Some(change.value.clone()).filter(|value| !value.is_empty())),
+        );
         Ok(version)
     }
-}
 
-/// Each user's values, in memory.
-struct Values(Vec<VecDeque<Bytes>>);
-
-impl Source for Values {
-    async fn read(&mut self, user: usize, count: usize, out: &mut Plain) -> Result<()> {
-        let value = &mut self.0[user][0];
-        out.push(&value[..count]);
-        value.advance(count);
-        self.0[user].pop_front_if(|value| value.is_empty());
-        Ok(())
+    async fn place(
+        &mut self,
+        placer: &Placer,
+        order: Order<'_>,
+    ) -> Result<Vec<Staged>, PlaceError> {
+        let (owners, rules) = (std::mem::take(&mut self.owners), order.rules.clone());
+        let value = |(&owner, entry): (_, &Entry)| Value::new(owner, entry.size);
+        let values = Vec::from_iter(owners.iter().zip(self.entries.iter().flatten()).map(value));
+        let may_plan = values.iter().any(|value| !value.is_small)
+            && owners.iter().any(|&owner| owner != owners[0]);
+        let parts = move || Part::all(&owners, &values, &rules, u64::MAX);
+        let mut all = Vec::new();
+        for part in if may_plan {
+            blocking(parts).await
+        } else {
+            parts()
+        } {
+            let (entries, values) = (part.take(&mut self.entries), part.take(&mut self.values));
+            all.push(
+                Part {
+                    coding: Coding::Separate,
+                    ..part
+                }
+                .place(placer, order, entries, values)
+                .boxed(),
+            );
+        }
+        several(all).await
     }
 }
 
@@ -80,7 +125,7 @@ impl SmallWrites {
         Self {
             placer,
             queue: Mutex::default(),
-            queued: Notify::new(),
+            changed: Notify::new(),
         }
     }
 
@@ -91,17 +136,21 @@ impl SmallWrites {
             &self.placer.ledger,
             self.placer.ledger.state().rules.clone(),
         );
+        let users = batch.changes.users(&rules)?;
         self.placer
-            .absentees(&rules.quorum(batch.changes.users(&rules)?))
+            .absentees(&rules.quorum(users.iter().copied()))
             .await?;
         let (reply, receipt) = oneshot::channel();
+        let home = Some(rules.home(users[0]))
+            .filter(|&home| users.iter().all(|&user| rules.home(user) == home));
         batch.call.may_change();
-        lock(&self.queue).push_back(Waiting {
-            batch,
-            reply,
-            alone: false,
+        lock(&self.queue).push(Queued {
+            users: batch.changes.user_names().map(String::from).collect(),
+            bytes: batch.changes.bytes(),
+            company: home.map(|home| (home, batch.changes.space())),
+            write: Waiting { batch, reply },
         });
-        self.queued.notify_one();
+        self.changed.notify_one();
         tokio::select! {
             receipt = receipt => receipt.unwrap_or_else(|_| Err(stepped_down())),
             () = ledger.term.tasks.stopped() => Err(stepped_down()),
@@ -110,119 +159,138 @@ impl SmallWrites {
 
     /// Commits whatever is queued, until the epoch ends.
     pub async fn run(self: Arc<Self>) {
+        let term = &self.placer.ledger.term;
         loop {
-            while lock(&self.queue).is_empty() {
-                self.queued.notified().await;
-            }
-            let turn = self.placer.ledger.turn().await;
-            let members = next_group(&mut lock(&self.queue));
-            self.commit_group(turn, members).await;
+            self.changed.notified().await;
+            let groups = lock(&self.queue).begin();
+            let running = Vec::from_iter(
+                groups
+                    .into_iter()
+                    .map(|members| term.detach(self.clone().commit_group(members).map(Ok))),
+            );
+            // Writes gather meanwhile, but they do not wait long for another user's nodes.
+            timeout(term.timing.hedge, join_all(running)).await.ok();
         }
     }
 
-    async fn commit_group(&self, mut turn: Turn<'_>, members: Vec<Waiting>) {
-        let fleet = &self.placer.fleet;
-        let (rules, mut group) = (turn.ledger.state().rules.clone(), Group::default());
-        let versions: Vec<_> = members
+    async fn commit_group(self: Arc<Self>, mut members: Vec<Queued<Waiting>>) {
+        let users = BTreeSet::from_iter(members.iter().flat_map(|member| member.users.clone()));
+        let batches = Vec::from_iter(members.iter().map(|member| &member.write.batch));
+        let is_mixed = members
             .iter()
-            .map(|member| group.add(&turn, &rules, &member.batch))
-            .collect();
-        let accepted = || {
-            let accepted = members
+            .any(|member| member.users != members[0].users);
+        match self.commit(&batches, &users, is_mixed).await {
+            Err(Setback::Outdated) => {}
+            Err(Setback::Outage(_)) if members.len() > 1 => {
+                members.iter_mut().for_each(|member| member.company = None)
+            }
+            Err(Setback::Outage(error) | Setback::Failed(error)) => {
+                members
+                    .drain(..)
+                    .for_each(|member| _ = member.write.reply.send(Err(error.clone())));
+            }
+            Ok(receipts) => members
+                .drain(..)
+                .zip(receipts)
+                .for_each(|(member, receipt)| _ = member.write.reply.send(receipt)),
+        }
+        lock(&self.queue).end(&users, members);
+        self.changed.notify_one();
+    }
+
+    /// Gives what each caller is told. In a group that `is_mixed`, some write has a user that another lacks.
+    async fn commit(
+        &self,
+        batches: &[&Batch],
+        users: &BTreeSet<String>,
+        is_mixed: bool,
+    ) -> Result<Vec<Result<Receipt>>, Setback> {
+        let (Placer { ledger, fleet, .. }, users) = (
+            &self.placer,
+            Vec::from_iter(users.iter().map(String::as_str)),
+        );
+        let patience = if is_mixed {
+            ledger.term.timing.spare_share()
+        } else {
+            std::time::Duration::MAX
+        };
+        let too_slow = |_| Setback::Outage(Error::too_few_nodes("some nodes are slow"));
+        let held = timeout(patience, ledger.writing.hold(&users))
+            .await
+            .map_err(too_slow)?;
+        let turn = ledger.turn().await;
+        let (rules, mut group) = (ledger.state().rules.clone(), Group::default());
+        let versions = Vec::from_iter(batches.iter().map(|batch| group.add(&turn, &rules, batch)));
+        drop(turn);
+        let accepted = Vec::from_iter(
+            batches
                 .iter()
                 .zip(&versions)
-                .filter(|(_, version)| version.is_ok());
-            accepted.map(|(member, _)| &member.batch)
-        };
+                .filter(|pair| pair.1.is_ok())
+                .map(|pair| *pair.0),
+        );
         let mut request_ids =
-            Vec::from_iter(accepted().map(|batch| batch.call.request_id.as_str())).join(",");
+            Vec::from_iter(accepted.iter().map(|batch| batch.call.request_id.as_str())).join(",");
         request_ids.truncate(request_ids.floor_char_boundary(MAX_REQUEST_ID_BYTES));
 
-        let space = members[0].batch.changes.space();
-        let placed = self
-            .place_group(&mut turn, &rules, group, space, &request_ids)
-            .await;
-        let announcement =
-            fleet.concerning(accepted().flat_map(|batch| batch.changes.user_names()));
-        // A refusal may rest on an earlier change of the group, so it too stands only if that does.
-        for (member, version) in members.iter().zip(&versions) {
-            if let (Ok(_), Err(refusal)) = (&placed, version) {
-                turn.receipts.refuse(member.batch.id, refusal.clone());
-            }
-        }
-        drop(turn);
-        let outcome = match placed {
-            Ok(missed) => (fleet.announce(announcement, &request_ids).await)
-                .map(|unheard| merged(missed, unheard)),
-            Err(PlaceError::Outage(_)) if members.len() > 1 => {
-                let one_by_one = members.into_iter().map(|member| Waiting {
-                    alone: true,
-                    ..member
-                });
-                return lock(&self.queue).extend(one_by_one);
-            }
-            Err(error) => Err(error.into()),
-        };
-        for (member, version) in members.into_iter().zip(versions) {
-            let receipt = outcome.clone().and_then(|degraded_nodes| {
-                Ok(Receipt {
-                    version: version?,
-                    degraded_nodes,
-                    count: 0,
-                })
-            });
-            member.reply.send(receipt).ok();
-        }
-    }
-
-    /// Gives the nodes that missed their shares.
-    async fn place_group(
-        &self,
-        turn: &mut Turn<'_>,
-        rules: &Arc<Rules>,
-        group: Group,
-        space: Space,
-        request_ids: &str,
-    ) -> Result<Vec<String>, PlaceError> {
-        if group.by_user.is_empty() {
-            return Ok(Vec::new());
-        }
-        let (users, (entries, values)): (Vec<_>, (Vec<_>, _)) = group.by_user.into_iter().unzip();
+        let space = batches[0].changes.space();
         let order = Order {
             gaps: None,
-            rules,
-            users: &users,
+            rules: &rules,
+            users: &[],
             space,
-            request_ids,
+            request_ids: &request_ids,
         };
-        let mut placing = Placing::begin(&self.placer, order).await?;
-        let slots: Vec<_> = entries.iter().map(|entries| Slots::of(entries)).collect();
-        let stripes = placing.plan(&slots, Coding::Separate).await?;
-        placing
-            .write_payloads(&stripes, slots, &mut Values(values))
-            .await?;
-        let staged = placing.finish(entries).await?;
-        let step = Step {
-            add: Some(staged.addition()),
-            receipts: group.receipts,
-            space,
-            ..Step::default()
+        let placed = timeout(
+            patience,
+            ledger.under(&rules, group.place(&self.placer, order)),
+        )
+        .await;
+        let staged = placed.map_err(too_slow)?.map_err(|_| Setback::Outdated)??;
+        let mut turn = ledger.turn().await;
+        if !staged.is_empty() {
+            let is_new = |batch: &Batch| group.receipts.iter().any(|receipt| receipt.0 == batch.id);
+            let is_revoked = |batch: &&Batch| batch.call.check_caller().is_err() && is_new(batch);
+            if !Arc::ptr_eq(&rules, &ledger.state().rules) || accepted.iter().any(is_revoked) {
+                return Err(Setback::Outdated);
+            }
+            let step = Step {
+                add: staged.iter().map(Staged::addition).collect(),
+                receipts: group.receipts,
+                space,
+                ..Step::default()
+            };
+            turn.record(step).await.map_err(Setback::Failed)?;
+        }
+        let announcement = fleet.concerning(Vec::from_iter(
+            accepted.iter().flat_map(|batch| batch.changes.user_names()),
+        ));
+        // A refusal may rest on an earlier change of the group, so it too stands only if that does.
+        for (batch, version) in batches.iter().zip(&versions) {
+            version
+                .as_ref()
+                .inspect_err(|&refusal| _ = turn.receipts.refuse(batch.id, refusal.clone()))
+                .ok();
+        }
+        drop((turn, held));
+        let missed = staged
+            .into_iter()
+            .flat_map(|staged| staged.missed)
+            .collect();
+        let degraded_nodes = merged(
+            missed,
+            fleet
+                .announce(announcement, &request_ids)
+                .await
+                .map_err(Setback::Failed)?,
+        );
+        let receipt = |version: Result<u64, Refusal>| {
+            Ok(Receipt {
+                version: version?,
+                degraded_nodes: degraded_nodes.clone(),
+                count: 0,
+            })
         };
-        turn.record(step).await?;
-        Ok(staged.missed)
+        Ok(versions.into_iter().map(receipt).collect())
     }
-}
-
-/// The writes at the front of the queue that can share a placement.
-fn next_group(queue: &mut VecDeque<Waiting>) -> Vec<Waiting> {
-    let (first, mut bytes) = (&queue[0], 0);
-    let companions = queue.iter().skip(1).take_while(|next| {
-        bytes += next.batch.changes.bytes();
-        !first.alone
-            && !next.alone
-            && bytes < MAX_GROUP_BYTES
-            && next.batch.changes.space() == first.batch.changes.space()
-    });
-    let count = 1 + companions.count();
-    queue.drain(..count).collect()
 }

@@ -6,9 +6,9 @@
 use super::batch::Batch;
 use super::unfinished::{Unfinished, Verdict, acknowledge, judge, turn_for};
 use crate::jobs::{old_shares::OldShares, progress::Progress};
+use crate::model::listing;
 use crate::model::receipts::Refusal;
 use crate::model::transfer::{Transfer, Worklist};
-use crate::model::{compaction::Coding, listing};
 use crate::place::Placer;
 use dmuss_daemon::Call;
 use dmuss_input::limits::MAX_COPY_ATTEMPTS;
@@ -84,8 +84,7 @@ async fn attempt(
         return Ok(None);
     }
 
-    let mut unfinished = Unfinished::begin(placer, &rules, batch).await?;
-    let slots = unfinished.slots(batch);
+    let mut unfinished = Unfinished::begin(placer, &rules, batch, false).await?;
     progress.begin(
         "copying",
         list.values.iter().map(|kept| kept.entry.size).sum(),
@@ -96,13 +95,7 @@ async fn attempt(
         .iter()
         .map(|_| listing::sources(&list.values));
     let mut old = OldShares::new(fleet, sources.collect(), progress);
-    let payloads = async {
-        let stripes = unfinished.placing.plan(&slots, Coding::Joint).await?;
-        unfinished
-            .placing
-            .write_payloads(&stripes, slots, &mut old)
-            .await
-    };
+    let payloads = unfinished.take_in(&mut old);
     if let Err(error) = call
         .unless_revoked(ledger.under(&rules, payloads))
         .await??
@@ -111,14 +104,11 @@ async fn attempt(
             .values
             .iter()
             .any(|kept| !ledger.state().commit.lists(kept.placed.id()));
-        return if has_moved {
-            Ok(None)
-        } else {
-            Err(error.into())
-        };
+        return if has_moved { Ok(None) } else { Err(error) };
     }
 
-    let turn = turn_for(ledger, batch).await;
+    let users = [transfer.users(), vec![&transfer.scope().user]].concat();
+    let turn = call.unless_revoked(turn_for(ledger, batch, &users)).await?;
     if !worklist().is_ok_and(|now| now.is_like(&list)) {
         return Ok(None);
     }
@@ -129,10 +119,7 @@ async fn attempt(
         Transfer::Rollback(..) => entries[0].version,
         _ => list.count,
     };
-    unfinished
-        .commit(fleet, turn, batch, number)
-        .await
-        .map(Some)
+    unfinished.commit(turn, batch, number).await.map(Some)
 }
 
 /// Spares the copying of what would be refused. `None` if the list is outdated already.
@@ -142,7 +129,7 @@ async fn judge_if_current(
     list: &Worklist,
     now: &impl Fn() -> Result<Worklist>,
 ) -> Result<Option<Verdict>> {
-    let mut turn = turn_for(&placer.ledger, batch).await;
+    let (_, mut turn) = turn_for(&placer.ledger, batch, &[]).await;
     now()
         .is_ok_and(|now| now.is_like(list))
         .then(|| judge(&mut turn, batch))

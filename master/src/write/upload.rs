@@ -3,8 +3,8 @@
 use super::batch::Batch;
 use super::incoming::Incoming;
 use super::unfinished::{Unfinished, Verdict, acknowledge, judge, turn_for};
-use crate::model::{changes::too_large, compaction::Coding};
-use crate::place::{Placer, Placing, Slots, Span, Stripes};
+use crate::model::changes::too_large;
+use crate::place::{Placer, Placing};
 use dmuss_input::limits::{MAX_VALUE_BYTES, UPLOAD_IDLE_TIME};
 use dmuss_proto::format::index::{payload_bytes, slot_bytes};
 use dmuss_proto::secrecy::Plain;
@@ -28,7 +28,7 @@ pub async fn upload(
     let Placer { ledger, fleet, .. } = placer;
     let (rules, call) = (&ledger.state().rules.clone(), batch.call.clone());
     // Spares the caller from sending everything only to be refused.
-    let early = judge(&mut turn_for(ledger, &batch).await, &batch)?;
+    let early = judge(&mut turn_for(ledger, &batch, &[]).await.1, &batch)?;
     if let Verdict::Done(version) = early {
         return acknowledge(
             fleet,
@@ -39,37 +39,40 @@ pub async fn upload(
         )
         .await;
     }
-    let mut unfinished = Unfinished::begin(placer, rules, &batch).await?;
-    let slots = unfinished.slots(&batch);
-    let Unfinished { placing, users, .. } = &mut unfinished;
     let payloads = async {
+        let mut unfinished = Unfinished::begin(placer, rules, &batch, incoming.open_ended).await?;
+        let users = unfinished.users.clone();
         if incoming.open_ended {
-            let size = stream_one(placing, users[0], &mut incoming).await?;
+            let size = stream_one(unfinished.only_placing(), users[0], &mut incoming).await?;
             batch.changes.set_only_size(size);
-            return Ok(());
+            return Ok(unfinished);
         }
-        let stripes = placing.plan(&slots, Coding::Joint).await?;
-        let names = users
-            .iter()
-            .map(|&user| rules.planner.access().users()[user].clone());
-        let asking = ask(
-            wants(placing, &stripes, slots.clone(), names.collect()),
-            replies,
-        );
-        let writing = async {
-            Ok(placing
-                .write_payloads(&stripes, slots, &mut incoming)
-                .await?)
-        };
-        tokio::try_join!(asking, writing)?;
-        incoming.expect_end().await
+        let names = rules.planner.access().users();
+        let wants = unfinished.reads().map(move |(place, bytes)| Want {
+            user: names[users[place]].clone(),
+            bytes,
+        });
+        tokio::try_join!(
+            ask(Box::new(wants), replies),
+            unfinished.take_in(&mut incoming)
+        )?;
+        incoming.expect_end().await.map(|()| unfinished)
     };
-    call.unless_revoked(ledger.under(rules, payloads))
+    let unfinished = call
+        .unless_revoked(ledger.under(rules, payloads))
         .await???;
 
-    let turn = turn_for(ledger, &batch).await;
+    let users = Vec::from_iter(
+        unfinished
+            .users
+            .iter()
+            .map(|&user| rules.planner.access().users()[user].as_str()),
+    );
+    let turn = call
+        .unless_revoked(turn_for(ledger, &batch, &users))
+        .await?;
     unfinished
-        .commit(fleet, turn, &batch, |entries| entries[0].version)
+        .commit(turn, &batch, |entries| entries[0].version)
         .await
 }
 
@@ -101,42 +104,10 @@ async fn stream_one(placing: &mut Placing, user: usize, incoming: &mut Incoming)
     Ok(size)
 }
 
-/// The order in which [`Placing::write_payloads`] will read.
-fn wants(
-    placing: &Placing,
-    stripes: &Stripes,
-    mut slots: Vec<Slots>,
-    names: Vec<String>,
-) -> impl Iterator<Item = Want> + use<> {
-    let stripes: Vec<_> = stripes
-        .iter()
-        .map(|(shape, width)| (placing.parts(&shape.code), shape.steps(*width)))
-        .collect();
-    let reads = stripes.into_iter().flat_map(|(parts, steps)| {
-        steps.flat_map(move |step| {
-            parts
-                .clone()
-                .into_iter()
-                .map(move |(user, rate)| (user, rate * step))
-        })
-    });
-    reads.filter_map(move |(user, count)| {
-        let values = slots[user].take(count).map(|span| {
-            if let Span::Value(count) = span {
-                count as u64
-            } else {
-                0
-            }
-        });
-        Some(Want {
-            user: names[user].clone(),
-            bytes: values.sum(),
-        })
-        .filter(|want| want.bytes > 0)
-    })
-}
-
-async fn ask(mut wants: impl Iterator<Item = Want>, replies: &Replies) -> Result<()> {
+async fn ask(
+    mut wants: Box<dyn Iterator<Item = Want> + Send + '_>,
+    replies: &Replies,
+) -> Result<()> {
     loop {
         let wants: Vec<_> = wants.by_ref().take(WANT_COUNT).collect();
         if wants.is_empty() {

@@ -220,7 +220,7 @@ impl Layout {
             id: self.id,
             layout_digest: self.digest,
             users,
-            nodes: self.nodes.clone(),
+            nodes: self.nodes.clone().into(),
         }
     }
 

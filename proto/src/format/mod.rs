@@ -1,7 +1,10 @@
 //! Everything that is signed or stored. `docs/formats.md` gives the byte layouts.
 
 pub mod claim;
+pub mod delta;
 mod descent;
+pub mod excerpt;
+pub mod heads;
 pub mod index;
 pub mod layout;
 mod listing;
@@ -9,6 +12,7 @@ pub mod provenance;
 pub mod records;
 pub mod share;
 pub mod signing;
+mod wire;
 
 use crate::{Error, Result};
 use sha2::{Digest as _, Sha256};
@@ -54,6 +58,10 @@ impl PlacementId {
 
     pub fn epoch(self) -> u64 {
         (u128::from_be_bytes(self.0) >> 64) as u64
+    }
+
+    pub fn to_array(self) -> [u8; 16] {
+        self.0
     }
 
     pub fn to_bytes(self) -> bytes::Bytes {

@@ -2,6 +2,7 @@
 
 use super::listing::Listing;
 use crate::v1::{self, Stamp};
+use dmuss_input::limits::MAX_LISTED_CHANGES;
 use std::collections::{BTreeMap, BTreeSet};
 
 /// `records.proto` explains the fields.
@@ -45,6 +46,32 @@ impl Provenance {
     /// The last commit that changed a user's placements, if any has.
     pub fn changed(&self, user: &str) -> Option<Stamp> {
         self.users.get(user).copied().or(self.other_users)
+    }
+
+    /// Keeps the list of users short in a large cluster. A change that every one of the `node_count`
+    /// nodes has heard of is then taken to have happened as late as the last such change.
+    ///
+    /// That can only make another history seem not to know it, and so leave to an admin what would have
+    /// been settled alone. It takes a commit of this `epoch`, as only that descends from all the rest.
+    pub fn shorten(&mut self, epoch: u64, node_count: usize) {
+        let all_heard = self
+            .heard
+            .values()
+            .min()
+            .copied()
+            .filter(|least| least.epoch == epoch);
+        let is_due = self.users.len() > MAX_LISTED_CHANGES && self.heard.len() == node_count;
+        let Some(heard) = all_heard.filter(|_| is_due) else {
+            return;
+        };
+        let settled = self.users.extract_if(.., |_, changed| *changed <= heard);
+        if let Some(last) = settled
+            .map(|(_, changed)| changed)
+            .chain(self.other_users)
+            .max()
+        {
+            self.other_users = Some(if last.epoch == epoch { last } else { heard });
+        }
     }
 
     pub fn is_aside(&self, id: super::PlacementId) -> bool {
@@ -111,6 +138,40 @@ impl Provenance {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn only_changes_that_every_node_has_heard_of_leave_a_long_list() {
+        let stamp = |epoch, sequence| Stamp { epoch, sequence };
+        let shortened = |count, heard: &[Stamp]| {
+            let mut provenance = Provenance::default();
+            provenance
+                .users
+                .extend((0..count).map(|user| (format!("u{user}"), stamp(1, 3))));
+            provenance.users.insert("late".into(), stamp(2, 9));
+            provenance.heard.extend(
+                ["n1", "n2"]
+                    .map(String::from)
+                    .into_iter()
+                    .zip(heard.iter().copied()),
+            );
+            provenance.shorten(2, 2);
+            assert_eq!(provenance.changed("late"), Some(stamp(2, 9)));
+            (provenance.users.len(), provenance.changed("u0").unwrap())
+        };
+        assert_eq!(
+            shortened(300, &[stamp(2, 9), stamp(2, 8)]),
+            (1, stamp(2, 8))
+        );
+        assert_eq!(
+            shortened(300, &[stamp(2, 9), stamp(1, 8)]),
+            (301, stamp(1, 3))
+        );
+        assert_eq!(shortened(300, &[stamp(2, 9)]), (301, stamp(1, 3)));
+        assert_eq!(
+            shortened(30, &[stamp(2, 9), stamp(2, 8)]),
+            (31, stamp(1, 3))
+        );
+    }
 
     #[test]
     fn the_last_change_is_found_behind_epochs_that_changed_nothing() {

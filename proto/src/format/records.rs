@@ -1,10 +1,11 @@
 //! Commits and rosters. A value of these types has had its signature checked.
 
-pub use super::listing::Listing;
+pub use super::listing::{Listing, concerned};
 
+use super::heads::Tree;
 use super::provenance::Provenance;
 use super::signing::{Kind, Signer, Verifier};
-use super::{PlacementId, check_version};
+use super::{PlacementId, check_version, wire};
 use crate::tolerance::Tolerance;
 use crate::v1::{self, Grant, Signed, Stamp};
 use crate::{Error, Result};
@@ -13,6 +14,8 @@ use std::{cmp::Ordering, collections::HashMap, fmt, ops::Deref};
 
 const COMMIT_FORMAT: u32 = 1;
 const ROSTER_FORMAT: u32 = 1;
+const LISTING_TAG: u32 = 5;
+pub(super) const PROVENANCE_TAG: u32 = 7;
 
 impl Ord for Stamp {
     fn cmp(&self, other: &Self) -> Ordering {
@@ -33,24 +36,31 @@ impl fmt::Display for Stamp {
 }
 
 pub(super) fn seal(signer: &Signer, kind: Kind, body: &impl Message) -> Signed {
-    let body = body.encode_to_vec();
+    seal_bytes(signer, kind, body.encode_to_vec())
+}
+
+fn seal_bytes(signer: &Signer, kind: Kind, body: Vec<u8>) -> Signed {
     Signed {
         signature: signer.sign(kind, &body).into(),
         body: body.into(),
     }
 }
 
-/// Also returns a copy of `signed` that does not keep a whole network buffer alive.
+/// A copy of a record, if its signature is good, that does not keep a whole network buffer alive.
+fn checked(verifier: &Verifier, kind: Kind, signed: &Signed) -> Result<Signed> {
+    verifier.verify(kind, &signed.body, &signed.signature)?;
+    Ok(Signed {
+        body: signed.body.to_vec().into(),
+        signature: signed.signature.to_vec().into(),
+    })
+}
+
 pub(super) fn open<M: Message + Default>(
     verifier: &Verifier,
     kind: Kind,
     signed: &Signed,
 ) -> Result<(M, Signed)> {
-    verifier.verify(kind, &signed.body, &signed.signature)?;
-    let signed = Signed {
-        body: signed.body.to_vec().into(),
-        signature: signed.signature.to_vec().into(),
-    };
+    let signed = checked(verifier, kind, signed)?;
     let body = M::decode(signed.body.clone());
     Ok((
         body.map_err(|_| Error::format(format!("a {} is damaged", kind.name())))?,
@@ -78,13 +88,66 @@ pub struct Commit {
     pub provenance: Provenance,
     /// False if the first release signed it. Its provenance is then inferred from its stamps.
     pub states_provenance: bool,
+    /// The signed root of its [`Tree`], unless the first release signed it.
+    pub heads: Option<Signed>,
+}
+
+/// A body's listings, each as it is encoded, and the rest of it.
+fn split(body: &[u8]) -> Option<(Vec<&[u8]>, Vec<u8>)> {
+    let (mut listings, mut rest) = (Vec::new(), Vec::new());
+    for field in wire::fields(body, 0..body.len())? {
+        match field.tag {
+            LISTING_TAG => listings.push(&body[field.value?]),
+            _ => rest.extend_from_slice(&body[field.whole]),
+        }
+    }
+    Some((listings, rest))
 }
 
 impl Commit {
+    /// Without heads, as the first release signs.
     pub fn sign(
         signer: &Signer,
         stamp: Stamp,
         roster: Stamp,
+        placements: Vec<Listing>,
+        lineage: Vec<Stamp>,
+        provenance: Option<Provenance>,
+    ) -> Self {
+        Self::assemble(
+            signer,
+            [stamp, roster],
+            None,
+            placements,
+            lineage,
+            provenance,
+        )
+    }
+
+    /// `tree` is that of these placements under the roster in force.
+    pub fn sign_with(
+        signer: &Signer,
+        stamp: Stamp,
+        tree: &Tree,
+        placements: Vec<Listing>,
+        lineage: Vec<Stamp>,
+        provenance: Provenance,
+    ) -> Self {
+        let (stamps, heads) = ([stamp, tree.roster().stamp()], tree.sign(signer, stamp));
+        Self::assemble(
+            signer,
+            stamps,
+            Some(heads),
+            placements,
+            lineage,
+            Some(provenance),
+        )
+    }
+
+    fn assemble(
+        signer: &Signer,
+        [stamp, roster]: [Stamp; 2],
+        heads: Option<Signed>,
         placements: Vec<Listing>,
         lineage: Vec<Stamp>,
         provenance: Option<Provenance>,
@@ -94,12 +157,17 @@ impl Commit {
             cluster: signer.cluster.clone(),
             stamp: Some(stamp),
             roster: Some(roster),
-            placements: Listing::encode_all(&placements),
+            placements: Vec::new(),
             lineage,
             provenance: provenance.as_ref().map(Provenance::encode),
+            heads,
         };
+        let mut bytes = body.encode_to_vec();
+        placements
+            .iter()
+            .for_each(|listing| listing.encode_as(LISTING_TAG, &mut bytes));
         Self::new(
-            seal(signer, Kind::Commit, &body),
+            seal_bytes(signer, Kind::Commit, bytes),
             body,
             placements,
             provenance,
@@ -107,17 +175,54 @@ impl Commit {
     }
 
     pub fn verify(verifier: &Verifier, signed: &Signed) -> Result<Self> {
-        let (mut body, signed): (v1::Commit, _) = open(verifier, Kind::Commit, signed)?;
+        Self::verify_after(verifier, signed, None)
+    }
+
+    /// Listings that an `earlier` commit has too are shared with it, and not decoded again.
+    pub fn verify_after(
+        verifier: &Verifier,
+        signed: &Signed,
+        earlier: Option<&Self>,
+    ) -> Result<Self> {
+        let signed = checked(verifier, Kind::Commit, signed)?;
+        let damaged = || Error::format("a commit is damaged");
+        let (encoded, rest) = split(&signed.body).ok_or_else(damaged)?;
+        let mut body = v1::Commit::decode(&rest[..]).map_err(|_| damaged())?;
         check_version(&"a commit record", body.format, COMMIT_FORMAT)?;
         check_cluster(verifier, &body.cluster)?;
-        let damaged = || Error::format("a commit is damaged");
-        let placements =
-            Listing::decode_all(std::mem::take(&mut body.placements)).ok_or_else(damaged)?;
+        let known = earlier.and_then(|earlier| {
+            Some(
+                split(&earlier.signed.body)?
+                    .0
+                    .into_iter()
+                    .zip(&earlier.placements),
+            )
+        });
+        let known: HashMap<_, _> = known.into_iter().flatten().collect();
+        let decode = |bytes: &[u8]| match known.get(bytes) {
+            Some(&listing) => Some(listing.clone()),
+            None => Listing::decode(v1::Listing::decode(bytes).ok()?),
+        };
+        let placements = encoded
+            .into_iter()
+            .map(decode)
+            .collect::<Option<_>>()
+            .ok_or_else(damaged)?;
         let provenance = body
             .provenance
             .take()
             .map(|stated| Provenance::decode(stated).ok_or_else(damaged));
         Ok(Self::new(signed, body, placements, provenance.transpose()?))
+    }
+
+    /// Only the stamps and some listings of a commit, with no signature.
+    pub fn part(stamp: Stamp, roster: Stamp, placements: Vec<Listing>) -> Self {
+        let body = v1::Commit {
+            stamp: Some(stamp),
+            roster: Some(roster),
+            ..Default::default()
+        };
+        Self::new(Signed::default(), body, placements, None)
     }
 
     fn new(
@@ -139,6 +244,7 @@ impl Commit {
             provenance: provenance
                 .unwrap_or_else(|| Provenance::inferred(stamp, roster, &body.lineage)),
             lineage: body.lineage,
+            heads: body.heads,
         }
     }
 
@@ -182,6 +288,11 @@ impl Roster {
         Ok(Self::new(signed, body))
     }
 
+    /// The part of a roster that some other signature vouches for.
+    pub(super) fn part(body: v1::Roster) -> Self {
+        Self::new(Signed::default(), body)
+    }
+
     fn new(signed: Signed, body: v1::Roster) -> Self {
         let grants = body
             .users
@@ -206,8 +317,13 @@ impl Roster {
         &self.tolerance
     }
 
+    /// The user's place among the grants.
+    pub fn position(&self, user: &str) -> Option<usize> {
+        self.grants.get(user).copied()
+    }
+
     pub fn grant(&self, user: &str) -> Option<&Grant> {
-        self.grants.get(user).map(|&i| &self.body.users[i])
+        self.position(user).map(|i| &self.body.users[i])
     }
 
     pub fn addresses(&self) -> impl Iterator<Item = (&str, &str)> {

@@ -4,11 +4,11 @@
 //! in one pass and little memory. The upper levels of the tree come after the last such page.
 
 use super::signing::{Kind, Signer, Verifier};
-use super::{Digest, Fields, PlacementId, check_version, digest};
+use super::{Digest, Fields, PlacementId, check_version};
 use crate::{Error, Result};
+use aws_lc_rs::digest::{self as sha, Context, SHA256};
 use bytes::Bytes;
 use dmuss_input::limits::{MAX_LAYOUT_BYTES, MAX_SHARE_BYTES};
-use sha2::{Digest as _, Sha256};
 use std::ops::Range;
 
 pub const CHUNK_BYTES: u64 = 16 * 1024;
@@ -20,6 +20,15 @@ const PAGE_BYTES: u64 = HASH_BYTES * FAN_OUT;
 pub const SEAL_BYTES: usize = 152;
 const SHARE_FORMAT: u32 = 1;
 const MAGIC: &[u8; 8] = b"DMUSSSHR";
+
+/// AWS-LC has assembly also for processors without SHA extensions, where sha2 is half as fast.
+fn digest(bytes: &[u8]) -> Digest {
+    to_array(sha::digest(&SHA256, bytes))
+}
+
+fn to_array(digest: sha::Digest) -> Digest {
+    std::array::from_fn(|at| digest.as_ref()[at])
+}
 
 /// The end of a share file. Its signature ties the share to its cluster, placement and node.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -240,7 +249,7 @@ impl Run {
 #[derive(Default)]
 pub struct ShareWriter {
     data_bytes: u64,
-    open_chunk: Sha256,
+    open_chunk: Option<Context>,
     page: Vec<Digest>,
     page_hashes: Vec<Digest>,
 }
@@ -257,9 +266,11 @@ impl ShareWriter {
             if count == CHUNK_BYTES as usize {
                 self.page.extend(hashes.next());
             } else {
-                self.open_chunk.update(&run.data[hashed..hashed + count]);
+                self.open_chunk
+                    .get_or_insert_with(|| Context::new(&SHA256))
+                    .update(&run.data[hashed..hashed + count]);
                 if count == room {
-                    self.page.push(self.open_chunk.finalize_reset().into());
+                    self.close_chunk();
                 }
             }
             hashed += count;
@@ -272,6 +283,11 @@ impl ShareWriter {
         if emitted < hashed {
             out.push(run.data.slice(emitted..));
         }
+    }
+
+    fn close_chunk(&mut self) {
+        self.page
+            .extend(self.open_chunk.take().map(|open| to_array(open.finish())));
     }
 
     fn close_page(&mut self) -> Vec<u8> {
@@ -288,9 +304,7 @@ impl ShareWriter {
         node: &str,
         layout: &[u8],
     ) -> Result<Bytes> {
-        if !self.data_bytes.is_multiple_of(CHUNK_BYTES) {
-            self.page.push(self.open_chunk.finalize_reset().into());
-        }
+        self.close_chunk();
         let mut tail = if self.page.is_empty() {
             Vec::new()
         } else {

@@ -154,7 +154,7 @@ fn layout(bytes: &[u8]) {
 /// Whatever is imported and then exported is imported again as the same values.
 fn environment(bytes: &[u8]) {
     let mut options = ImportOptions::default();
-    options.expand = bytes.len() % 4 == 0;
+    options.expand = bytes.len().is_multiple_of(4);
     let parsed = Import::parse(bytes, "input", options).map(|import| import.secrets);
     let Ok(pairs) = parsed.or_else(|_| environment::parse(bytes, "input")) else {
         return;

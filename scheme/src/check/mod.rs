@@ -9,9 +9,12 @@ use std::sync::{Arc, OnceLock};
 use crate::encoder::Encoder;
 use crate::generator::Generator;
 use crate::limits::MAX_FAILURE_SETS;
-use crate::observer::{TooManyCoalitions, all_views, distinct_views, in_words};
+use crate::observer::{TooManyCoalitions, all_views, distinct_views, in_words, widest};
 use crate::outage::Outage;
 use crate::{Access, Code, Policy};
+
+/// With fewer views there is little to gain by sifting them, and with more it may cost more than it saves.
+const SIFTED_VIEWS: std::ops::Range<usize> = 32..2048;
 
 impl Code {
     /// Proves that this code keeps every promise of `policy`, whatever its matrices are:
@@ -29,7 +32,10 @@ impl Code {
             .map_err(|symbols| Violation::NotEncodable { symbols })?;
 
         let owners: Vec<usize> = self.parts().iter().map(|part| part.user()).collect();
-        let views = distinct_views(access, policy, &self.nodes().0, &owners)?;
+        let mut views = distinct_views(access, policy, &self.nodes().0, &owners)?;
+        if owners.len() == 1 && SIFTED_VIEWS.contains(&views.len()) {
+            views = widest(views);
+        }
         if let Some(exposure) =
             privacy::exposures(self, &generator, access, policy.privacy, views).next()
         {

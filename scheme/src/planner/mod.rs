@@ -41,6 +41,12 @@ const FEW_USERS: usize = 8;
 /// Beyond this many users, the flows that find the region's tightest inequality can take seconds.
 const MANY_USERS: usize = 1024;
 
+/// The observers that a quick bound tries among that many users.
+const QUICK_OBSERVERS: usize = 8;
+
+/// The most plans that a planner remembers.
+const CACHED_PLANS: usize = 64;
+
 /// Plans for one topology and policy, and remembers the codes that it has checked.
 #[derive(Debug)]
 pub struct Planner {
@@ -49,6 +55,8 @@ pub struct Planner {
     solos: Vec<OnceLock<Result<CheckedCode, PlanError>>>,
     /// `None` records that no draw of the shape passed the check.
     joint: Mutex<HashMap<Shape, Option<CheckedCode>>>,
+    /// By the users that have a size, and those sizes.
+    plans: Mutex<HashMap<Vec<(usize, u64)>, Plan>>,
 }
 
 impl Planner {
@@ -73,6 +81,7 @@ impl Planner {
             solo_shapes: vec![OnceLock::new(); user_count],
             solos: vec![OnceLock::new(); user_count],
             joint: Mutex::default(),
+            plans: Mutex::default(),
         };
         for user in (0..user_count).filter(|&user| !planner.access().set(user).is_empty()) {
             if solo::whole_set(&planner.region, user).is_none() {
@@ -123,7 +132,21 @@ impl Planner {
     /// The search counts steps, not time, so the same sizes always give the same plan. When it
     /// runs out of steps it returns the best checked plan so far.
     pub fn plan(&self, sizes: &[u64]) -> Result<Plan, PlanError> {
-        self.plan_with(sizes, Effort::FULL)
+        let cache = || self.plans.lock().unwrap_or_else(PoisonError::into_inner);
+        let key = Vec::from_iter(sizes.iter().copied().enumerate().filter(|size| size.1 > 0));
+        if let Some(known) = cache()
+            .get(&key)
+            .filter(|_| sizes.len() == self.solos.len())
+        {
+            return Ok(known.clone());
+        }
+        let plan = self.plan_with(sizes, Effort::FULL)?;
+        let mut cache = cache();
+        if cache.len() >= CACHED_PLANS {
+            cache.clear();
+        }
+        cache.insert(key, plan.clone());
+        Ok(plan)
     }
 
     pub(crate) fn plan_with(&self, sizes: &[u64], effort: Effort) -> Result<Plan, PlanError> {
@@ -181,6 +204,18 @@ impl Planner {
         self.region
             .tightest(sizes)
             .map_or(0.0, |inequality| inequality.bound_bytes(sizes))
+    }
+
+    /// As [`Self::bound`] for up to 1,024 users. Beyond that it is still true, but may be lower.
+    #[doc(hidden)]
+    pub fn quick_bound(&self, sizes: &[u64]) -> f64 {
+        let observers = if sizes.len() <= MANY_USERS {
+            usize::MAX
+        } else {
+            QUICK_OBSERVERS
+        };
+        let tightest = self.region.tightest_among(sizes, observers);
+        tightest.map_or(0.0, |inequality| inequality.bound_bytes(sizes))
     }
 
     /// What forces the most bytes onto one node under any scheme that meets the whole policy,

@@ -95,7 +95,7 @@ pub enum AdminCommand {
         id: String,
     },
 
-    /// Rewrite the store into one jointly coded placement (admin)
+    /// Code the whole store jointly, so that it takes the least room (admin)
     #[command(after_help = "Example:\n  dmuss compact")]
     Compact,
 

@@ -15,7 +15,7 @@ fn users(adopted: &Adopted) -> Vec<String> {
     let placements = &adopted.history.commit.placements;
     let mut users: Vec<_> = placements
         .iter()
-        .flat_map(|listing| listing.users.clone())
+        .flat_map(|listing| listing.users.to_vec())
         .collect();
     users.sort();
     users

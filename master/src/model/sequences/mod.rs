@@ -277,6 +277,7 @@ impl World {
         if let Some(user) = users.first() {
             let entries = sample::put(&state, user, "a")
                 .added()
+                .next()
                 .unwrap()
                 .tenants()
                 .next()
@@ -301,7 +302,7 @@ impl World {
             );
             let (layout, read) = (placed.layout.clone(), BTreeSet::new());
             self.made.insert(placed.id(), Made { layout, read });
-            step.add = Some((placed, state.rules.clone()));
+            step.add.push((placed, state.rules.clone()));
         }
         self.advance(sample::after(&state, &step));
     }

@@ -319,7 +319,9 @@ impl World {
             users.push((self.users[user].as_str(), carried.entries));
         }
         Some(Step {
-            add: (!users.is_empty()).then(|| (sample::placed(state, users), self.rules.clone())),
+            add: Vec::from_iter(
+                (!users.is_empty()).then(|| (sample::placed(state, users), self.rules.clone())),
+            ),
             remove: group.iter().map(|placed| placed.id()).collect(),
             ..Step::default()
         })
@@ -338,7 +340,7 @@ impl World {
             .iter()
             .filter(|node| !takes(&master.health, node));
         let absent = HashSet::<String>::from_iter(absent.map(|node| node.name.clone()));
-        if let Some(placed) = step.added() {
+        if let Some(placed) = step.added().next() {
             let mut quorum = self
                 .rules
                 .quorum(placed.users().filter_map(|user| self.rules.user(user)));
@@ -400,13 +402,13 @@ impl World {
         self.log.push(format!(
             "commit {} adds {:?}, removes {:?}, told {told:?}, {crash:?}",
             state.commit.stamp,
-            step.added().map(|placed| placed.id()),
+            Vec::from_iter(step.added().map(|placed| placed.id())),
             step.remove
         ));
         self.master.take_if(|_| crash != Crash::Never);
         let is_acknowledged =
             crash == Crash::Never && news.quorum.holds(|node| absent.contains(node));
-        self.acknowledged += u64::from(is_acknowledged && step.add.is_some());
+        self.acknowledged += u64::from(is_acknowledged && !step.add.is_empty());
         is_acknowledged
     }
 }

@@ -19,6 +19,7 @@ pub enum Kind {
     Catalog,
     Claim,
     KeyChange,
+    Heads,
 }
 
 impl Kind {
@@ -30,6 +31,7 @@ impl Kind {
             Self::Claim => "claim",
             Self::Catalog => "catalog row",
             Self::KeyChange => "key change",
+            Self::Heads => "heads",
         }
     }
 

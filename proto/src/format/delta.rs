@@ -1,0 +1,138 @@
+//! A commit as its difference from an earlier one, so that what a write sends does not grow with the store.
+//!
+//! It is about bytes, and the signature is that of the whole commit. So a node ends up with just what it
+//! would have been sent, and trusts no more than it would have.
+
+use super::records::{Commit, PROVENANCE_TAG};
+use super::wire::fields;
+use crate::v1::{CommitDelta, Signed, Splice};
+use dmuss_input::limits::MAX_RECORD_BYTES;
+use std::{collections::HashMap, ops::Range};
+
+/// A piece is known by so many of its first bytes, which reach past a listing's id.
+const KEY_BYTES: usize = 32;
+
+/// A body cut into its fields, and those of its provenance.
+fn pieces(body: &[u8]) -> Vec<Range<usize>> {
+    let mut pieces = Vec::new();
+    for field in fields(body, 0..body.len()).unwrap_or_default() {
+        let inner = field.value.filter(|_| field.tag == PROVENANCE_TAG);
+        match inner.and_then(|value| Some((value.start, fields(body, value)?))) {
+            Some((start, inner)) => {
+                pieces.push(field.whole.start..start);
+                pieces.extend(inner.into_iter().map(|field| field.whole));
+            }
+            None => pieces.push(field.whole),
+        }
+    }
+    pieces
+}
+
+fn key(piece: &[u8]) -> &[u8] {
+    &piece[..piece.len().min(KEY_BYTES)]
+}
+
+pub fn between(base: &Commit, next: &Commit) -> CommitDelta {
+    let (old, new) = (&base.signed.body, &next.signed.body);
+    let known: HashMap<_, _> = pieces(old)
+        .into_iter()
+        .map(|piece| (key(&old[piece.clone()]), piece))
+        .collect();
+    let (mut splices, mut done) = (Vec::<Splice>::new(), 0);
+    for piece in pieces(new) {
+        let bytes = &new[piece.clone()];
+        let end = splices
+            .last()
+            .map(|last| (last.offset + last.length) as usize);
+        let goes_on = done == piece.start && end.is_some_and(|end| old[end..].starts_with(bytes));
+        let found = known
+            .get(key(bytes))
+            .filter(|&found| old[found.clone()] == *bytes);
+        match (splices.last_mut(), found) {
+            (Some(last), _) if goes_on => last.length += bytes.len() as u32,
+            (_, Some(found)) => splices.push(Splice {
+                literal: new.slice(done..piece.start),
+                offset: found.start as u32,
+                length: bytes.len() as u32,
+            }),
+            _ => continue,
+        }
+        done = piece.end;
+    }
+    splices.push(Splice {
+        literal: new.slice(done..),
+        ..Splice::default()
+    });
+    CommitDelta {
+        base: Some(base.stamp),
+        splices,
+        signature: next.signed.signature.clone(),
+    }
+}
+
+/// The commit that a delta stands for, not yet verified. `None` if it does not fit the base's body.
+pub fn apply(base: &[u8], delta: &CommitDelta) -> Option<Signed> {
+    let mut body = Vec::with_capacity(base.len() + 4096);
+    for splice in &delta.splices {
+        body.extend_from_slice(&splice.literal);
+        body.extend_from_slice(
+            base.get(splice.offset as usize..)?
+                .get(..splice.length as usize)?,
+        );
+        if body.len() > MAX_RECORD_BYTES {
+            return None;
+        }
+    }
+    Some(Signed {
+        body: body.into(),
+        signature: delta.signature.clone(),
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::{listing::sample, provenance::Provenance, signing::Signer};
+    use super::*;
+    use crate::v1::Stamp;
+    use prost::Message;
+
+    fn commit(sequence: u64, ids: impl Iterator<Item = u8>) -> Commit {
+        let stamp = |sequence| Stamp { epoch: 1, sequence };
+        let mut provenance = Provenance::default();
+        provenance
+            .users
+            .extend((0..200).map(|user| (format!("user{user}"), stamp(1))));
+        provenance.users.insert("user7".into(), stamp(sequence));
+        let listings = ids.map(|id| sample(id, "alice bob carol")).collect();
+        Commit::sign(
+            &Signer::for_tests(),
+            stamp(sequence),
+            stamp(1),
+            listings,
+            Vec::new(),
+            Some(provenance),
+        )
+    }
+
+    #[test]
+    fn a_delta_gives_the_same_bytes_and_takes_room_only_for_what_has_changed() {
+        let base = commit(2, 0..200);
+        for (next, most) in [
+            (commit(3, 0..201), 300),
+            (commit(3, (0..200).filter(|id| id % 50 != 7)), 300),
+            (commit(3, (0..200).rev()), 2000),
+            (commit(3, 0..0), 300),
+        ] {
+            let delta = between(&base, &next);
+            assert_eq!(
+                apply(&base.signed.body, &delta).as_ref(),
+                Some(&next.signed)
+            );
+            assert!(delta.encoded_len() < most, "{}", delta.encoded_len());
+            assert_eq!(apply(&base.signed.body[..100], &delta), None);
+            let verified =
+                Commit::verify_after(&Signer::for_tests().verifier(), &next.signed, Some(&base));
+            assert_eq!(verified.unwrap().placements, next.placements);
+        }
+    }
+}
