@@ -60,8 +60,8 @@ async fn a_command_may_be_signalled_instead_and_is_killed_if_it_will_not_stop() 
     put(&cluster, "alice", "app/A", "1").await;
     let mut signalled = watched_shell(
         &cluster,
-        "--settle 0 --signal sighup",
-        &format!("trap 'echo reloads; exit 42' HUP; echo runs $A; {IDLE}"),
+        "--settle 0 --signal sigusr1",
+        &format!("trap 'echo reloads; exit 42' USR1; echo runs $A; {IDLE}"),
     );
     // The command ends when told, but what it has started does not, and holds a lock.
     let holder = format!("(trap '' TERM; flock -n 9 && echo runs $A; {IDLE}) 9>lock & wait");

@@ -20,7 +20,7 @@ fn topology(sketch: &str) -> String {
     format!("cluster = 'c'\n[nodes]\n{nodes}[users]\n{users}")
 }
 
-/// Each user's name is its secret, and all are in one placement.
+/// Each user's name is its secret.
 async fn filled(sketch: &str) -> Cluster {
     // No scrub finds a test's damage before the change does.
     let timing = Timing {
@@ -258,10 +258,6 @@ async fn an_abort_before_any_grant_brings_back_no_removed_user() {
         .apply(&topology("bob: n5 n6 n7 n8"), dry_run())
         .await;
     assert_says(&third.unwrap_err(), ErrorKind::BadInput, &["--abort"]);
-    // carol's secret shares a placement with alice's, so it goes only when that can.
-    let error = cluster.admin().unwrap().abort_apply().await.unwrap_err();
-    assert_says(&error, ErrorKind::TooFewNodes, &["dmuss repair"]);
-    drop_lost(&cluster).await;
     cluster.admin().unwrap().abort_apply().await.unwrap();
     assert_settled(&cluster, "alice: n1 n2 n3 n4, bob: n5 n6 n7 n8").await;
     assert!(shares(&cluster, "c1").is_empty());
@@ -273,7 +269,7 @@ async fn an_abort_before_any_grant_brings_back_no_removed_user() {
 
 #[tokio::test]
 async fn an_abort_destroys_no_secret_of_a_new_user() {
-    let target = "alice: n1 n2 n3 n4, bob: m1 m2 m3 m4, carol: c1 c2 c3 c4, eve: e1 e2 e3";
+    let target = "alice: n1 n2 n3 m5, bob: m1 m2 m3 m4, carol: c1 c2 c3 c4, eve: e1 e2 e3";
     let mut cluster = held_up_on_the_way_to(target).await;
     put(&cluster, "eve", "name", "eve").await;
     put(&cluster, "bob", "later", "v").await;

@@ -2,6 +2,8 @@
 
 use crate::support::*;
 use dmuss::{Cluster, ErrorKind, PAPER_EXAMPLE, RESILIENT};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, mpsc};
 
 fn all_shares(cluster: &Cluster) -> Vec<std::path::PathBuf> {
     NODES
@@ -166,41 +168,79 @@ async fn refresh_runs_on_a_schedule() {
     assert_joint(&cluster, 1000).await;
 }
 
-/// A disk on which the first share that ends waits to be let go.
-struct Stalling(std::sync::Mutex<Option<std::sync::mpsc::Receiver<()>>>);
+/// A disk on which the first share that ends, or else the first commit after one, waits to be let go.
+struct Stalling {
+    gate: Mutex<Option<mpsc::Receiver<()>>>,
+    at_commit: bool,
+    has_share: AtomicBool,
+}
+
+impl Stalling {
+    /// Restarts n1 on one. It goes on once the sender is dropped.
+    async fn under_n1(cluster: &mut Cluster, at_commit: bool) -> (Arc<Self>, mpsc::Sender<()>) {
+        let ((release, gate), mut options) =
+            (mpsc::channel(), dmuss_storage_node::Options::default());
+        let disk = Arc::new(Self {
+            gate: Some(gate).into(),
+            at_commit,
+            has_share: false.into(),
+        });
+        options.disk = Some(disk.clone());
+        cluster.start_node_with("n1", options).await.unwrap();
+        cluster.wait_healthy().await.unwrap();
+        (disk, release)
+    }
+
+    async fn stuck(&self) {
+        eventually("the node is stuck", async || {
+            self.gate.lock().unwrap().is_none()
+        })
+        .await;
+    }
+
+    fn wait_if(&self, is_due: bool) {
+        let gate = self.gate.lock().unwrap().take_if(|_| is_due);
+        gate.map(|gate| gate.recv());
+    }
+}
 
 impl dmuss_storage_node::disk::Disk for Stalling {
     fn rename(&self, from: &std::path::Path, to: &std::path::Path) -> std::io::Result<()> {
-        let gate = self.0.lock().unwrap().take();
-        gate.map(|gate| gate.recv());
+        self.has_share.store(true, Ordering::SeqCst);
+        self.wait_if(!self.at_commit);
         std::fs::rename(from, to)
     }
+
+    fn sync(&self, file: &std::fs::File) -> std::io::Result<()> {
+        self.wait_if(self.has_share.load(Ordering::SeqCst) && self.at_commit);
+        file.sync_data()
+    }
+}
+
+/// Every node is needed, and bob lacks n1.
+async fn with_a_leak() -> Cluster {
+    let cluster = start(&format!("{SMALL}[policy]\ndown_nodes = 0\n")).await;
+    let add = |batch: dmuss::admin::Batch, (user, name)| batch.put(user, name, name).unwrap();
+    let secrets = [("alice", "key"), ("bob", "leaked"), ("bob", "kept")];
+    cluster
+        .admin()
+        .unwrap()
+        .write(secrets.into_iter().fold(Default::default(), add))
+        .await
+        .unwrap();
+    cluster
 }
 
 #[tokio::test]
 async fn a_destroy_interrupts_a_refresh_which_then_ends_too() {
-    let mut cluster = start(SMALL).await;
-    let admin = cluster.admin().unwrap();
-    let add = |batch: dmuss::admin::Batch, (user, name)| batch.put(user, name, name).unwrap();
-    let secrets = [("alice", "key"), ("bob", "leaked"), ("bob", "kept")];
-    admin
-        .write(secrets.into_iter().fold(Default::default(), add))
-        .await
-        .unwrap();
-    let (release, gate) = std::sync::mpsc::channel();
-    let (disk, mut options) = (
-        std::sync::Arc::new(Stalling(Some(gate).into())),
-        dmuss_storage_node::Options::default(),
+    let mut cluster = with_a_leak().await;
+    let ((disk, release), admin) = (
+        Stalling::under_n1(&mut cluster, false).await,
+        cluster.admin().unwrap(),
     );
-    options.disk = Some(disk.clone());
-    cluster.start_node_with("n1", options).await.unwrap();
-    cluster.wait_healthy().await.unwrap();
-    let old = shares(&cluster, "n5");
+    let old = shares(&cluster, "n3");
     let destroy = async {
-        eventually("the refresh is stuck", async || {
-            disk.0.lock().unwrap().is_none()
-        })
-        .await;
+        disk.stuck().await;
         admin.destroy("bob", "leaked").await.unwrap();
         assert!(!old[0].exists());
         drop(release);
@@ -213,4 +253,50 @@ async fn a_destroy_interrupts_a_refresh_which_then_ends_too() {
     );
     assert_eq!(get(&cluster, "alice", "key").await.unwrap(), b"key");
     assert_eq!(get(&cluster, "bob", "kept").await.unwrap(), b"kept");
+}
+
+#[tokio::test]
+async fn a_destroy_erases_a_placement_that_is_still_being_announced() {
+    let mut cluster = with_a_leak().await;
+    let ((disk, release), admin) = (
+        Stalling::under_n1(&mut cluster, true).await,
+        cluster.admin().unwrap(),
+    );
+    let destroy = async {
+        disk.stuck().await;
+        let old = shares(&cluster, "n3");
+        let erased = async {
+            eventually("the shares are erased", async || {
+                !old.iter().any(|share| share.exists())
+            })
+            .await;
+            drop(release);
+        };
+        tokio::join!(admin.destroy("bob", "leaked"), erased)
+            .0
+            .unwrap();
+    };
+    // Had the shares stayed until the refresh gave up on its node, this would fail.
+    tokio::join!(admin.refresh(), destroy).0.unwrap();
+}
+
+#[tokio::test]
+async fn a_copy_that_is_held_up_neither_delays_a_destroy_of_its_source_nor_outlives_it() {
+    let mut cluster = start(&format!("{SMALL}[policy]\ndown_nodes = 0\n")).await;
+    put(&cluster, "bob", "leaked", "v").await;
+    let ((disk, release), admin) = (
+        Stalling::under_n1(&mut cluster, false).await,
+        cluster.admin().unwrap(),
+    );
+    let destroy = async {
+        disk.stuck().await;
+        put(&cluster, "bob", "other", "v").await;
+        admin.destroy("bob", "leaked").await.unwrap();
+        drop(release);
+    };
+    let (copied, ()) = tokio::join!(admin.copy(("bob", "leaked"), ("alice", "")), destroy);
+    assert_eq!(
+        [kind(copied), kind(get(&cluster, "alice", "leaked").await)],
+        [ErrorKind::NotFound; 2]
+    );
 }

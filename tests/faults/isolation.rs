@@ -47,9 +47,9 @@ fn a_destroy_touches_nothing_large_and_nothing_of_a_stranger() {
         let mut rig = Rig::new(APART).await;
         let values = [
             ("alice", "key", 8),
-            ("alice", "file", 50_000),
+            ("alice", "file", 300_000),
             ("bob", "one", 8),
-            ("bob", "file", 50_000),
+            ("bob", "file", 300_000),
             ("bob", "two", 8),
         ];
         let add =
@@ -76,7 +76,9 @@ fn a_destroy_touches_nothing_large_and_nothing_of_a_stranger() {
 fn a_placement_that_cannot_be_read_does_not_stop_the_merging_of_the_others() {
     simulate(async {
         let rig = Rig::new("alice: n1 n2 n3 n4").await;
-        rig.put("alice/damaged", "v").await;
+        // Its index lies in a later chunk.
+        let value = "v".repeat(40_000);
+        rig.put("alice/damaged", &value).await;
         for share in ["n1", "n2"]
             .into_iter()
             .flat_map(|node| files::under(&rig.data(node).join("shares")))
@@ -87,11 +89,11 @@ fn a_placement_that_cannot_be_read_does_not_stop_the_merging_of_the_others() {
         }
         // No scrub finds that meanwhile.
         for count in 0..9 {
-            rig.put(&format!("alice/new{count}"), "v").await;
+            rig.put(&format!("alice/new{count}"), &value).await;
         }
         rig.settle().await;
         rig.settle().await;
-        assert!(rig.status().await.placements <= 4);
-        assert_eq!(rig.get("alice/new0").await.unwrap(), "v");
+        assert!(rig.status().await.placements <= 6);
+        assert!(rig.get("alice/new0").await.unwrap() == value);
     });
 }

@@ -81,9 +81,20 @@ impl Fleet {
     }
 
     /// Records a step, and announces it. Gives the nodes that missed it. Not safe to cancel.
-    pub async fn commit(&self, mut turn: Turn<'_>, step: Step) -> Result<Vec<String>> {
+    pub async fn commit(&self, turn: Turn<'_>, step: Step) -> Result<Vec<String>> {
+        self.commit_staged(turn, step, ()).await
+    }
+
+    /// The guards of what is `staged` end with the turn, or they would keep it from the next commit's sweep.
+    pub async fn commit_staged(
+        &self,
+        mut turn: Turn<'_>,
+        step: Step,
+        staged: impl Send,
+    ) -> Result<Vec<String>> {
         let old = self.ledger.state();
         let news = turn.record(step).await?;
+        drop(staged);
         // A node that the new roster drops keeps its connection for this one announcement.
         let mut links = self.links(&news.nodes);
         if news.state.roster.stamp() != old.roster.stamp() {

@@ -171,7 +171,7 @@ impl Carrier<'_> {
         };
         match step.remove.is_empty() {
             true => Ok(()),
-            false => self.rewriter.commit(step, None).await,
+            false => self.rewriter.commit(step, Vec::new(), None).await,
         }
     }
 

@@ -8,10 +8,13 @@ use crate::model::placed::{Index, Placed};
 use crate::model::{grouping, rules::Rules, state::State};
 use dmuss_input::limits::LARGE_MERGE_REST_TIME;
 use dmuss_proto::{Result, format::PlacementId, v1::Stamp};
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout};
+
+const LONGEST_SETBACK: Duration = Duration::from_secs(3600);
 
 /// Small and large placements have a worker each, so that a long merge never holds up short ones.
 pub struct Compactor {
@@ -21,6 +24,8 @@ pub struct Compactor {
     failed: bool,
     /// Placements whose rewrite has failed, and when to try each again. They are merged with no other.
     suspects: HashMap<PlacementId, Instant>,
+    /// How long those of the next merge that fails on a shelf rest. There may be room for each alone, and not for all.
+    setbacks: BTreeMap<Shelf, Duration>,
     /// Under these rules, each placement's shelf.
     rules: Weak<Rules>,
     shelves: HashMap<PlacementId, Shelf>,
@@ -38,6 +43,7 @@ impl Compactor {
             commits,
             failed: false,
             suspects: HashMap::new(),
+            setbacks: BTreeMap::new(),
             rules: Weak::new(),
             shelves: HashMap::new(),
             examined: None,
@@ -118,14 +124,21 @@ impl Compactor {
             redundancy: Redundancy::Keep(gaps),
             ..Rewrite::default()
         };
+        let shelf = claim
+            .placements
+            .get(1)
+            .and_then(|placed| self.shelves.get(&placed.id()))
+            .copied();
         match self.rewriter.rewrite(&claim, how, progress).await {
             Err(_) if claim.is_preempted() => Ok(false),
             Err(error) => {
                 let timing = self.rewriter.ledger.term.timing;
-                let rest = if claim.placements.len() > 1 {
-                    timing.job_rest()
-                } else {
-                    timing.longest_retry_rest()
+                let rest = match shelf {
+                    Some(shelf) => {
+                        let setback = self.setbacks.entry(shelf).or_insert(timing.job_rest());
+                        std::mem::replace(setback, LONGEST_SETBACK.min(2 * *setback))
+                    }
+                    None => timing.longest_retry_rest(),
                 };
                 self.suspects.extend(
                     claim
@@ -135,7 +148,10 @@ impl Compactor {
                 );
                 Err(error)
             }
-            Ok(_) => Ok(true),
+            Ok(_) => {
+                shelf.inspect(|shelf| _ = self.setbacks.remove(shelf));
+                Ok(true)
+            }
         }
     }
 

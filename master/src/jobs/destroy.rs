@@ -27,8 +27,13 @@ pub async fn destroy(
         user,
     ) = (rewriter, doomed.user.as_str());
     let _alone = call.unless_revoked(claims.destroying.hold(&[user])).await?;
-    let writing = call.unless_revoked(ledger.writing.hold(&[user])).await?;
-    let mut turn = call.unless_revoked(ledger.turn()).await?;
+    let (mut turn, mut writing) = (call.unless_revoked(ledger.turn()).await?, None);
+    // Only a write of these very secrets is let finish first.
+    if turn.judged.touch(&doomed) {
+        drop(turn);
+        writing = Some(call.unless_revoked(ledger.writing.hold(&[user])).await?);
+        turn = call.unless_revoked(ledger.turn()).await?;
+    }
     if turn.receipts.version(&id).is_some() {
         drop((turn, writing));
         fleet.announce(fleet.concerning([user]), "").await?;

@@ -113,6 +113,7 @@ pub async fn repair(
                                 remove: vec![id],
                                 ..Step::default()
                             },
+                            Vec::new(),
                             Some(sighting),
                         )
                         .await?;

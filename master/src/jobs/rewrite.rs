@@ -133,12 +133,17 @@ impl Rewriter {
             space,
             ..how.omit.leaving(&claim.placements, rules)
         };
-        self.commit(step, how.sighting).await?;
+        self.commit(step, staged, how.sighting).await?;
         Ok(bytes)
     }
 
     /// Commits a step. If it gives up losses, they must still be lost.
-    pub async fn commit(&self, step: Step, sighting: Option<Sighting>) -> Result<()> {
+    pub async fn commit(
+        &self,
+        step: Step,
+        staged: Vec<Staged>,
+        sighting: Option<Sighting>,
+    ) -> Result<()> {
         if sighting.is_some() {
             self.fleet.probe_all(self.fleet.term.timing.call).await;
         }
@@ -150,7 +155,7 @@ impl Rewriter {
                 "a node has come or gone meanwhile, so nothing more was given up; run `dmuss repair` again",
             ));
         }
-        self.fleet.commit(turn, step).await.map(drop)
+        self.fleet.commit_staged(turn, step, staged).await.map(drop)
     }
 
     /// Ends an admin's job: erases what it has replaced, and reports.

@@ -6,6 +6,7 @@ pub mod lease;
 pub mod rows;
 
 use crate::holds::Holds;
+use crate::model::changes::Judged;
 use crate::model::history::History;
 use crate::model::joined::Joined;
 use crate::model::names::Names;
@@ -53,6 +54,7 @@ pub struct Notes {
     pub receipts: Receipts,
     /// The secrets being destroyed, which must get no new entry meanwhile.
     pub destroying: Vec<Scope>,
+    pub judged: Judged,
 }
 
 /// The right to commit. Its holder sees the state and the names stand still, and waits for no node.
@@ -82,6 +84,7 @@ impl Ledger {
             turn: Notes {
                 receipts,
                 destroying: Vec::new(),
+                judged: Judged::default(),
             }
             .into(),
             lingering: Mutex::default(),

@@ -9,11 +9,12 @@ use dmuss_proto::v1::{Action, Change};
 use dmuss_proto::{Error, Result};
 use std::collections::{BTreeSet, HashSet};
 use std::ops::Deref;
+use std::sync::{Arc, Weak};
 
 /// Their names are valid, and their `size` is set.
 #[derive(Default)]
 pub struct Changes {
-    list: Vec<Change>,
+    list: Arc<Vec<Change>>,
     name_bytes: usize,
     value_bytes: u64,
 }
@@ -37,7 +38,7 @@ impl Changes {
             self.name_bytes += change.name.len();
             self.value_bytes = self.value_bytes.saturating_add(change.size);
         }
-        self.list.append(&mut changes);
+        Arc::make_mut(&mut self.list).append(&mut changes);
         if self.len() > limits::MAX_BATCH_SECRETS || self.name_bytes > limits::MAX_BATCH_NAME_BYTES
         {
             let count = limits::MAX_BATCH_SECRETS;
@@ -54,7 +55,7 @@ impl Changes {
 
     /// Gives the one secret of an open-ended upload its size.
     pub fn set_only_size(&mut self, size: u64) {
-        self.list[0].size = size;
+        Arc::make_mut(&mut self.list)[0].size = size;
     }
 
     pub fn authorize(&self, caller: &Principal, rules: &Rules) -> Result<()> {
@@ -98,8 +99,7 @@ impl Changes {
     }
 
     pub fn touch(&self, scope: &Scope) -> bool {
-        self.iter()
-            .any(|change| scope.covers(&change.user, &change.name))
+        touch(self, scope)
     }
 
     /// Only deletes may use the space that is held back.
@@ -113,6 +113,30 @@ impl Changes {
     pub fn bytes(&self) -> u64 {
         self.value_bytes + self.name_bytes as u64
     }
+}
+
+/// The batches that were judged, and may yet be committed.
+#[derive(Default)]
+pub struct Judged(Vec<Weak<Vec<Change>>>);
+
+impl Judged {
+    /// It counts until the changes are dropped or altered.
+    pub fn note(&mut self, changes: &Changes) {
+        self.0.retain(|list| list.strong_count() > 0);
+        self.0.push(Arc::downgrade(&changes.list));
+    }
+
+    pub fn touch(&self, scope: &Scope) -> bool {
+        self.0
+            .iter()
+            .filter_map(Weak::upgrade)
+            .any(|list| touch(&list, scope))
+    }
+}
+
+fn touch(list: &[Change], scope: &Scope) -> bool {
+    list.iter()
+        .any(|change| scope.covers(&change.user, &change.name))
 }
 
 pub fn too_large() -> Error {

@@ -18,6 +18,8 @@ use std::collections::{BTreeMap, HashMap};
 const TOLERANCE: f64 = 0.008;
 /// Up to this many users in the topology, a plan is quick enough to make for any placement.
 const FEW_USERS: usize = 64;
+/// A placement of up to this size is not a large one, whatever its values.
+const TINY_BYTES: u64 = 256 << 10;
 
 /// Something that cannot be cut.
 pub trait Load {
@@ -118,17 +120,25 @@ pub fn arrange<T: Load>(loads: &[T], rules: &Rules, most_bytes: u64) -> Vec<Grou
             false => rest.push(at),
         }
     }
-    let bulk = all
-        .pools(rest)
-        .into_iter()
-        .flat_map(|pool| all.cut(pool, most_bytes));
+    let mut bulk = Vec::new();
+    for pool in all.pools(rest) {
+        match all.home_if_tiny(&pool) {
+            Some(home) => {
+                let members = light.entry(Some(home)).or_default();
+                members.extend(pool);
+                members.sort_unstable();
+            }
+            None => bulk.extend(all.cut(pool, most_bytes)),
+        }
+    }
     let group = |(members, is_light): (Vec<_>, _)| Group {
         coding: all.coding(&members),
         members,
         is_light,
     };
     let light = light.into_values().map(|members| (members, true));
-    bulk.map(|members| (members, false))
+    bulk.into_iter()
+        .map(|members| (members, false))
         .chain(light)
         .map(group)
         .collect()
@@ -156,6 +166,14 @@ impl<T: Load> Loads<'_, T> {
             true => Coding::Separate,
             false => Coding::Joint,
         }
+    }
+
+    /// The one neighbourhood of some loads, if they are together too few bytes to need a placement of their own.
+    fn home_if_tiny(&self, members: &[usize]) -> Option<usize> {
+        let sizes = self.sizes(members.iter().copied());
+        let home = self.rules.home(*sizes.keys().next()?);
+        let is_tiny = sizes.values().sum::<u64>() <= TINY_BYTES;
+        (is_tiny && sizes.keys().all(|&user| self.rules.home(user) == home)).then_some(home)
     }
 
     /// Parts the loads that no chain of shared nodes links, and those of too many users.
@@ -319,6 +337,7 @@ mod tests {
             groups(PAPER, &values, u64::MAX),
             [vec![1, 3], vec![0, 2, 4]]
         );
+        assert_eq!(groups(PAPER, &[(0, 8), (1, 50_000)], u64::MAX), [[0, 1]]);
         let many = [&[(0, MIB)][..], &[(0, 1000); 100]].concat();
         assert_eq!(
             groups(PAPER, &many, u64::MAX),

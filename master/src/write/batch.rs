@@ -72,7 +72,7 @@ impl Batch {
 
     /// Checks the batch against the secrets and the caller's rights as they stand now, which may be
     /// long after it arrived, and gives its entries.
-    pub fn accept(&self, turn: &Turn, draft: &mut Draft) -> Result<Vec<Entry>, Refusal> {
+    pub fn accept(&self, turn: &mut Turn, draft: &mut Draft) -> Result<Vec<Entry>, Refusal> {
         let (state, rules) = (turn.ledger.state(), turn.ledger.state().rules.clone());
         self.authorize(&rules).map_err(Refusal::Passing)?;
         state
@@ -95,6 +95,7 @@ impl Batch {
         let accepted = turn
             .ledger
             .names(|names| draft.accept(names, &self.changes, &terms));
+        turn.judged.note(&self.changes);
         accepted.map_err(Refusal::Lasting)
     }
 }

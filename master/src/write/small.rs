@@ -65,7 +65,7 @@ impl From<PlaceError> for Setback {
 
 impl Group {
     /// Gives the version that the caller is told.
-    fn add(&mut self, turn: &Turn, rules: &Rules, batch: &Batch) -> Result<u64, Refusal> {
+    fn add(&mut self, turn: &mut Turn, rules: &Rules, batch: &Batch) -> Result<u64, Refusal> {
         let earlier = self
             .receipts
             .iter()
@@ -218,9 +218,13 @@ impl SmallWrites {
         let held = timeout(patience, ledger.writing.hold(&users))
             .await
             .map_err(too_slow)?;
-        let turn = ledger.turn().await;
+        let mut turn = ledger.turn().await;
         let (rules, mut group) = (ledger.state().rules.clone(), Group::default());
-        let versions = Vec::from_iter(batches.iter().map(|batch| group.add(&turn, &rules, batch)));
+        let versions = Vec::from_iter(
+            batches
+                .iter()
+                .map(|batch| group.add(&mut turn, &rules, batch)),
+        );
         drop(turn);
         let accepted = Vec::from_iter(
             batches
@@ -272,11 +276,11 @@ impl SmallWrites {
                 .inspect_err(|&refusal| _ = turn.receipts.refuse(batch.id, refusal.clone()))
                 .ok();
         }
-        drop((turn, held));
         let missed = staged
             .into_iter()
             .flat_map(|staged| staged.missed)
             .collect();
+        drop((turn, held));
         let degraded_nodes = merged(
             missed,
             fleet

@@ -107,9 +107,11 @@ async fn attempt(
         return if has_moved { Ok(None) } else { Err(error) };
     }
 
-    let users = [transfer.users(), vec![&transfer.scope().user]].concat();
+    let (users, is_current) = (transfer.users(), || {
+        worklist().is_ok_and(|now| now.is_like(&list))
+    });
     let turn = call.unless_revoked(turn_for(ledger, batch, &users)).await?;
-    if !worklist().is_ok_and(|now| now.is_like(&list)) {
+    if !is_current() {
         return Ok(None);
     }
     // Its caller may have left, and with that the line that the call itself gets.
@@ -119,7 +121,7 @@ async fn attempt(
         Transfer::Rollback(..) => entries[0].version,
         _ => list.count,
     };
-    unfinished.commit(turn, batch, number).await.map(Some)
+    unfinished.commit(turn, batch, number, is_current).await
 }
 
 /// Spares the copying of what would be refused. `None` if the list is outdated already.

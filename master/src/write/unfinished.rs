@@ -234,13 +234,15 @@ impl Unfinished {
     }
 
     /// Commits the batch once its values are taken in. `number` gives the receipt's, which a repeat of the
-    /// call gets too. Not safe to cancel.
+    /// call gets too. It is `None` unless what the batch was made from `is_current` at the last moment.
+    /// Not safe to cancel.
     pub async fn commit(
         self,
         (held, mut turn): (Held, Turn<'_>),
         batch: &Batch,
         number: impl FnOnce(&[Entry]) -> u64,
-    ) -> Result<Receipt> {
+        is_current: impl FnOnce() -> bool,
+    ) -> Result<Option<Receipt>> {
         let (Placer { ledger, fleet, .. }, rules) = (self.placer.clone(), self.rules.clone());
         let verdict = judge(&mut turn, batch)?;
         drop(turn);
@@ -258,6 +260,9 @@ impl Unfinished {
                 };
                 let mut turn = ledger.turn().await;
                 batch.call.check_caller()?;
+                if !is_current() {
+                    return Ok(None);
+                }
                 turn.record(step).await?;
                 (
                     number,
@@ -277,6 +282,7 @@ impl Unfinished {
             missed,
         )
         .await
+        .map(Some)
     }
 
     async fn finish(mut self, batch: &Batch, entries: Vec<Entry>) -> Result<Vec<Staged>> {

@@ -71,9 +71,8 @@ pub async fn upload(
     let turn = call
         .unless_revoked(turn_for(ledger, &batch, &users))
         .await?;
-    unfinished
-        .commit(turn, &batch, |entries| entries[0].version)
-        .await
+    let receipt = unfinished.commit(turn, &batch, |entries| entries[0].version, || true);
+    receipt.await.map(Option::unwrap_or_default)
 }
 
 /// Places one value whose size is known only at its end, and gives that size.

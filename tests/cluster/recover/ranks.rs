@@ -63,12 +63,8 @@ async fn store(topology: &str, random: &mut StdRng) -> Stored {
     let admin = cluster.admin().unwrap();
     let (mut batch, mut values) = (Batch::new(), Tree::new());
     for user in admin.status().await.unwrap().users {
-        for (name, most) in [
-            ("empty", 1),
-            ("small", 300),
-            ("some", 30_000),
-            ("big", 200_000),
-        ] {
+        // None is so small that it would get another placement.
+        for (name, most) in [("least", 33_000), ("some", 60_000), ("big", 200_000)] {
             let value = noise(random.random(), random.random_range(most / 2..most));
             batch = batch.put(&user.name, name, &value).unwrap();
             values.insert(format!("{}/{name}", user.name), value);
