@@ -1,7 +1,7 @@
 //! Many users: what one of them pays for the others.
 
 use crate::daemons::Daemons;
-use crate::measure::{Verdict, duration, in_turn, median, print_row, size, time};
+use crate::measure::{Verdict, duration, in_turn, median, print_row, quantile, size, time};
 use crate::scale::print_growth;
 use crate::{Bench, MIB, Result, data, process, relay};
 use dmuss::admin::Batch;
@@ -127,7 +127,8 @@ fn restart(daemons: &mut Daemons) -> Result<f64> {
     })
 }
 
-/// The bytes of a cold `get`, and the median of those between the master and the nodes during a `put`.
+/// The bytes of a cold `get`, and those between the master and the nodes during a `put`. That is the lower
+/// quartile, as a probe or a merge falls into many.
 fn traffic(bench: &Bench, daemons: &mut Daemons) -> Result<[f64; 2]> {
     let read = counted(bench, daemons, "users/alice", |daemons| {
         carried(|| get(daemons))
@@ -135,7 +136,7 @@ fn traffic(bench: &Bench, daemons: &mut Daemons) -> Result<[f64; 2]> {
     let written = counted(bench, daemons, "master", |daemons| {
         restart(daemons)?;
         let puts = (0..21).map(|round| carried(|| put(daemons, &format!("counted{round}"))));
-        Ok(median(puts.collect::<Result<_>>()?))
+        Ok(quantile(&mut puts.collect::<Result<Vec<_>>>()?, 0.25))
     })?;
     restart(daemons).map(|_| [read, written])
 }
@@ -146,13 +147,13 @@ fn compare(
     rounds: usize,
     most: f64,
     [many, few]: [&Daemons; 2],
-    act: impl Fn(&Daemons, usize) -> Result,
+    act: impl Fn(&Daemons, usize) -> Result<f64>,
 ) -> Result {
     let side = |own, other: &'_ Daemons, round: &mut usize| {
         other.paused(|| {
             let burst = (0..5).map(|_| {
                 *round += 1;
-                time(|| act(own, *round))
+                act(own, *round)
             });
             Ok(median(burst.collect::<Result<_>>()?))
         })
@@ -199,14 +200,14 @@ fn measure(bench: &Bench, count: usize, share_bytes: u64) -> Result<Costs> {
         7,
         2.0,
         [&many, &few],
-        |daemons, _| get(daemons),
+        |daemons, _| time(|| get(daemons)),
     )?;
     compare(
         &format!("`put`, {count} users against {FEW}"),
         7,
         2.0,
         [&many, &few],
-        |daemons, round| put(daemons, &format!("k{round}")),
+        |daemons, round| time(|| put(daemons, &format!("k{round}"))),
     )?;
 
     let fill = || {
@@ -232,21 +233,22 @@ fn measure(bench: &Bench, count: usize, share_bytes: u64) -> Result<Costs> {
         Ok(())
     };
     few.paused(fill)?;
+    drop(few);
+    let empty = many.paused(|| Daemons::start(bench, &topology(FEW)))?;
     let work = format!(
-        "`destroy` of a small secret, {count} users and {} of shares against {FEW} and none",
+        "`destroy` of a small secret, {count} users and {} of shares against an empty cluster",
         size(share_bytes)
     );
     let destroy = |daemons: &Daemons, round| {
-        process::run(
-            daemons
-                .as_admin()
-                .args(["destroy", &format!("{}/key", user(round))]),
-        )
-        .map(drop)
+        let secret = format!("{}/key", user(round));
+        if std::ptr::eq(daemons, &empty) {
+            process::run(daemons.as_admin().args(["put", &secret, "--generate"]))?;
+        }
+        time(|| process::run(daemons.as_admin().args(["destroy", &secret])))
     };
-    compare(&work, 3, 3.0, [&many, &few], destroy)?;
+    compare(&work, 3, 3.0, [&many, &empty], destroy)?;
+    drop(empty);
 
-    drop(few);
     let (admin, names) = (
         many.admin()?,
         Vec::from_iter((0..100).map(|number| format!("service/key-{number}"))),

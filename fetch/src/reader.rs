@@ -1,20 +1,23 @@
 //! One operation's reads, and what they showed about the nodes.
 
 use crate::{Link, Message, Nodes, Window, round};
+use bytes::Bytes;
 use dmuss_input::limits::{MAX_READ_BYTES, MAX_READ_RANGES};
 use dmuss_proto::format::index::{self, Entry, Root};
 use dmuss_proto::format::layout::{Layout, MAX_BLOCK_SHARE_BYTES};
-use dmuss_proto::format::{Fields, records::Listing, share::span};
+use dmuss_proto::format::{Digest, Fields, records::Listing, share::span};
 use dmuss_proto::secrecy::Plain;
 use dmuss_proto::v1::{ReadLayoutRequest, ReadRequest, Stamp};
 use dmuss_proto::{Error, ErrorKind, Result, lock};
 use futures_util::stream::{self, FuturesUnordered, StreamExt, TryStreamExt};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex};
 use std::{iter::Peekable, ops::Range};
 
 /// Rounds in flight for one read.
 pub(crate) const DEPTH: usize = 4;
+/// Single chunks that one operation keeps.
+const KEPT_CHUNKS: usize = 256;
 
 #[derive(Clone, Debug)]
 pub struct Fault {
@@ -27,7 +30,12 @@ struct Findings {
     faults: BTreeMap<String, Error>,
     /// The commit that each node said was its newest. Unsigned.
     claims: BTreeMap<String, Stamp>,
+    /// By node. A small value often lies in the chunk that was just read for its index.
+    chunks: HashMap<(String, Chunks), Bytes>,
 }
+
+/// Some chunks of the share of a layout.
+pub(crate) type Chunks = (Digest, Range<u64>);
 
 /// Clones share their findings. Every method is safe to cancel.
 #[derive(Clone)]
@@ -86,6 +94,21 @@ impl Reader {
         let mut findings = lock(&self.findings);
         let claim = findings.claims.entry(link.name.clone()).or_default();
         *claim = stamp.max(*claim);
+    }
+
+    /// Verified chunks that this node has given before.
+    pub(crate) fn kept(&self, link: &Link, chunks: &Chunks) -> Option<Bytes> {
+        lock(&self.findings)
+            .chunks
+            .get(&(link.name.clone(), chunks.clone()))
+            .cloned()
+    }
+
+    pub(crate) fn keep(&self, link: &Link, chunks: Chunks, data: &[u8]) {
+        let kept = &mut lock(&self.findings).chunks;
+        if span(&chunks.1) == 1 && kept.len() < KEPT_CHUNKS {
+            kept.insert((link.name.clone(), chunks), Bytes::copy_from_slice(data));
+        }
     }
 
     /// Asks a node for no share, and so only for its [claim](Self::claims). True if it gave one.

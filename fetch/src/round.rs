@@ -9,7 +9,7 @@ use dmuss_proto::v1::{ChunkRange, Piece, ReadRequest};
 use dmuss_proto::{Error, Result, blocking};
 use futures_util::future::{BoxFuture, FutureExt};
 use futures_util::stream::{FuturesUnordered, StreamExt};
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 use tokio::time::{Instant, timeout_at};
 
@@ -234,7 +234,42 @@ impl Round<'_> {
     }
 }
 
+/// Asks only for chunks that the reader has not kept, and for each once.
 async fn call(reader: &Reader, windows: Arc<Vec<Window>>, ask: Arc<Ask>) -> Reply {
+    let place = |&(index, node): &(usize, usize)| {
+        (windows[index].layout.digest, windows[index].chunks(node))
+    };
+    let (mut found, mut lacking) = (HashMap::new(), Vec::new());
+    for wanted in &ask.windows {
+        found.entry(place(wanted)).or_insert_with_key(|chunks| {
+            reader.kept(&ask.link, chunks).ok_or_else(|| {
+                lacking.push(*wanted);
+                lacking.len() - 1
+            })
+        });
+    }
+    let mut fetched = Vec::new();
+    if !lacking.is_empty() {
+        let rest = Ask {
+            link: ask.link.clone(),
+            windows: lacking.clone(),
+        };
+        fetched = fetch(reader, windows.clone(), rest).await?;
+    }
+    for (wanted, data) in lacking.iter().zip(&fetched) {
+        if let (Ok(data), true) = (data, windows[wanted.0].is_index()) {
+            reader.keep(&ask.link, place(wanted), data);
+        }
+    }
+    let piece = |wanted| {
+        found[&place(wanted)]
+            .clone()
+            .or_else(|at| fetched[at].clone())
+    };
+    Ok(ask.windows.iter().map(piece).collect())
+}
+
+async fn fetch(reader: &Reader, windows: Arc<Vec<Window>>, ask: Ask) -> Reply {
     let ranges = ask.windows.iter().map(|&(index, node)| {
         let chunks = windows[index].chunks(node);
         let chunk_count = (chunks.end - chunks.start) as u32;

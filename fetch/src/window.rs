@@ -232,6 +232,10 @@ impl Window {
             * CHUNK_BYTES
     }
 
+    pub(crate) fn is_index(&self) -> bool {
+        self.stripe().section == Section::Index && !self.is_rebuild()
+    }
+
     pub(crate) fn is_rebuild(&self) -> bool {
         matches!(self.goal, Goal::Rebuild(_))
     }

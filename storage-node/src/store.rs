@@ -311,7 +311,7 @@ impl Store {
         ids: &HashSet<PlacementId>,
         unknown: UnknownShares,
     ) -> Result<()> {
-        let doomed: Vec<_> = {
+        let mut doomed = {
             let _files = self.files()?;
             self.fence().check(epoch)?;
             // Only this master's own commit shows that it knows what it erases.
@@ -326,22 +326,27 @@ impl Store {
                     "its commit still lists a placement to erase",
                 ));
             }
-            let doomed = |held: &Held| {
-                if held.state == ShareState::Unknown {
-                    unknown == UnknownShares::Erase
-                } else {
-                    ids.contains(&held.id)
-                }
+            self.make_folders()?;
+            let set_aside = if unknown == UnknownShares::Erase {
+                self.held()?
+            } else {
+                Vec::new()
             };
-            self.held()?.into_iter().filter(doomed).collect()
+            Vec::from_iter(
+                set_aside
+                    .into_iter()
+                    .filter(|held| held.state == ShareState::Unknown)
+                    .map(|held| held.path),
+            )
         };
-        for held in doomed {
-            self.remove(&held.path)?;
-            // It may have been renamed since the listing.
-            if held.state != ShareState::Unknown {
-                self.remove(&self.path(held.id, ShareState::Whole))?;
-                self.remove(&self.path(held.id, ShareState::Damaged))?;
-            }
+        // In the order in which a share is renamed, so that none slips through.
+        let states = [ShareState::Staging, ShareState::Whole, ShareState::Damaged];
+        doomed.extend(
+            ids.iter()
+                .flat_map(|&id| states.map(|state| self.path(id, state))),
+        );
+        for path in &doomed {
+            self.remove(path)?;
         }
         self.disk.sync_folder(&self.shares)?;
         self.data().reserve().ok();

@@ -3,8 +3,9 @@
 use crate::model::{fault::Fault, history::History};
 use dmuss_fetch::{Link, Nodes};
 use dmuss_proto::format::{claim::Claim, signing::Kind};
+use dmuss_proto::lock;
 use dmuss_proto::v1::{HeadRequest, Signed};
-use std::time::Duration;
+use std::{sync::Mutex, time::Duration};
 use tonic::{Code, Request, Response, Status};
 
 /// A request that carries the ids of the calls that caused it.
@@ -69,7 +70,15 @@ impl Head {
     }
 }
 
-pub async fn head(nodes: &Nodes, link: &Link, patience: Duration) -> Result<Head, Fault> {
+/// The last history that a node has shown, which the next is likely to show too.
+pub type LastShown = Mutex<Option<History>>;
+
+pub async fn head(
+    nodes: &Nodes,
+    link: &Link,
+    last: &LastShown,
+    patience: Duration,
+) -> Result<Head, Fault> {
     let reply = within(patience, link.channel.node().head(HeadRequest::default())).await?;
     let (ours, roster) = (&nodes.identity.verifier, reply.roster.unwrap_or_default());
     // One node's word must not make this master give up its key.
@@ -89,10 +98,12 @@ pub async fn head(nodes: &Nodes, link: &Link, patience: Duration) -> Result<Head
         |kind, signed: &Signed| !verifier.is_retired(kind, &signed.body, &signed.signature);
     let commit = reply.commit.filter(|commit| counts(Kind::Commit, commit));
     let claim = reply.claim.filter(|claim| counts(Kind::Claim, claim));
+    let earlier = lock(last).clone();
+    let verify = |commit| History::verify_after(verifier, &commit, &roster, earlier.as_ref());
+    let history = commit.map(verify).transpose()?;
+    *lock(last) = history.clone().or(earlier);
     Ok(Head {
-        history: commit
-            .map(|commit| History::verify(verifier, &commit, &roster))
-            .transpose()?,
+        history,
         claim: claim
             .map(|claim| Claim::verify(verifier, &claim))
             .transpose()?,

@@ -48,6 +48,7 @@ impl Fleet {
                 ledger,
                 claims,
                 bases: Default::default(),
+                shown: Default::default(),
             },
         }
     }

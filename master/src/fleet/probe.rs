@@ -1,7 +1,7 @@
 //! Comparing one node with the ledger: find out what it holds, bring it the newest commit if that
 //! is safe, erase what has been replaced, and note what it lacks.
 
-use super::call::{head, traced, within};
+use super::call::{LastShown, head, traced, within};
 use super::roll::Roll;
 use crate::claims::Claims;
 use crate::ledger::Ledger;
@@ -28,6 +28,7 @@ pub struct Prober {
     pub ledger: Arc<Ledger>,
     pub claims: Arc<Claims>,
     pub roll: Roll,
+    pub shown: LastShown,
     /// For each node that takes deltas, the commit that it was last told.
     pub bases: Mutex<HashMap<String, Arc<Commit>>>,
 }
@@ -72,7 +73,7 @@ impl Prober {
     /// One node's word cannot depose this master, but a signed claim or commit can. So can the word
     /// of most nodes, as this master cannot check what a later key has signed.
     async fn is_deposed(&self, link: &Link, patience: Duration) -> bool {
-        match head(&self.nodes, link, patience).await {
+        match head(&self.nodes, link, &self.shown, patience).await {
             Ok(head) => head.outranks(&self.ledger.term.claim),
             Err(_) => {
                 let state = self.ledger.state();
@@ -206,7 +207,9 @@ impl Prober {
             .with(|health| health.history_of(&link.name).cloned());
         match known.filter(|known| known.commit.stamp == stamp) {
             Some(known) => Ok(Some(known)),
-            None => Ok(head(&self.nodes, link, patience).await?.history),
+            None => Ok(head(&self.nodes, link, &self.shown, patience)
+                .await?
+                .history),
         }
     }
 

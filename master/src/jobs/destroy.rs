@@ -5,7 +5,7 @@
 use super::progress::Progress;
 use super::rewrite::{Redundancy, Rewrite, Rewriter};
 use crate::model::receipts::{Refusal, RequestId};
-use crate::model::{scope::Scope, selection::Omit};
+use crate::model::{compaction, scope::Scope, selection::Omit};
 use dmuss_daemon::Call;
 use dmuss_proto::{Error, ErrorKind, Result, v1::Outcome};
 
@@ -58,6 +58,7 @@ pub async fn destroy(
     let how = Rewrite {
         omit: Omit::Secrets(doomed.clone()),
         request: Some(id),
+        coding: compaction::coding(&claim.placements),
         // A leaked secret cannot wait for a node to return.
         redundancy: Redundancy::Trade,
         ..Rewrite::default()

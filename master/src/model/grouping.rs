@@ -17,7 +17,7 @@ use std::collections::{BTreeMap, HashMap};
 /// What a cut may add to the fullest node, and twice that to all. A rewrite cuts twice, and must stay within 2%.
 const TOLERANCE: f64 = 0.008;
 /// Up to this many users in the topology, a plan is quick enough to make for any placement.
-const FEW_USERS: usize = 64;
+const FEW_USERS: usize = 12;
 /// A placement of up to this size is not a large one, whatever its values.
 const TINY_BYTES: u64 = 256 << 10;
 

@@ -7,7 +7,7 @@
 
 use dmuss_proto::format::PlacementId;
 use dmuss_proto::format::records::{Commit, Roster};
-use dmuss_proto::format::signing::Verifier;
+use dmuss_proto::format::signing::{Kind, Verifier};
 use dmuss_proto::v1::Signed;
 use dmuss_proto::{Error, Result};
 use std::collections::{BTreeMap, BTreeSet, HashSet};
@@ -87,15 +87,31 @@ impl Scope {
 
 impl History {
     pub fn verify(verifier: &Verifier, commit: &Signed, roster: &Signed) -> Result<Self> {
+        Self::verify_after(verifier, commit, roster, None)
+    }
+
+    /// What it has in common with an `earlier` one is shared, as a large roster takes megabytes.
+    pub fn verify_after(
+        verifier: &Verifier,
+        commit: &Signed,
+        roster: &Signed,
+        earlier: Option<&Self>,
+    ) -> Result<Self> {
         // The roster comes first, as it tells of new signing keys.
-        let roster = Roster::verify(verifier, roster)?;
-        let commit = Commit::verify(verifier, commit)?;
+        let roster = match earlier.filter(|earlier| earlier.roster.signed == *roster) {
+            Some(earlier) => verifier
+                .verify(Kind::Roster, &roster.body, &roster.signature)
+                .map(|()| earlier.roster.clone())?,
+            None => Roster::verify(verifier, roster)?.into(),
+        };
+        let commit =
+            Commit::verify_after(verifier, commit, earlier.map(|earlier| &*earlier.commit))?;
         if commit.roster != roster.stamp() {
             return Err(Error::format("a commit came with the wrong roster"));
         }
         Ok(Self {
             commit: commit.into(),
-            roster: roster.into(),
+            roster,
         })
     }
 

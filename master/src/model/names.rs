@@ -20,7 +20,7 @@ pub struct Head {
 }
 
 #[derive(Default)]
-pub struct Names(HashMap<String, BTreeMap<String, Head>>);
+pub struct Names(HashMap<String, BTreeMap<Box<str>, Head>>);
 
 impl Names {
     pub fn of(state: &State) -> Self {
@@ -43,7 +43,7 @@ impl Names {
             for name in self.within(scope) {
                 self.0
                     .get_mut(&scope.user)
-                    .and_then(|names| names.remove(&name));
+                    .and_then(|names| names.remove(name.as_str()));
             }
         }
         if step.rules.is_some() {
@@ -79,9 +79,17 @@ impl Names {
     }
 
     pub fn learn(&mut self, placed: &Placed) {
-        placed
-            .tenants()
-            .for_each(|(_, user, entries)| entries.iter().for_each(|entry| self.note(user, entry)));
+        for (_, user, entries) in placed.tenants() {
+            entries.iter().for_each(|entry| self.note(user, entry));
+            // Names that come in order leave a tree half empty, and one that is built at once is full.
+            if let Some(heads) = self
+                .0
+                .get_mut(user)
+                .filter(|heads| heads.len() <= 2 * entries.len())
+            {
+                *heads = std::mem::take(heads).into_iter().collect();
+            }
+        }
     }
 
     fn note(&mut self, user: &str, entry: &Entry) {
@@ -100,7 +108,7 @@ impl Names {
             self.0
                 .entry(user.into())
                 .or_default()
-                .insert(entry.name.clone(), head);
+                .insert(entry.name.as_str().into(), head);
         }
     }
 
@@ -133,7 +141,7 @@ impl Names {
             .into_iter()
             .flat_map(move |names| names.range::<str, _>(from));
         names
-            .map(|(name, _)| name.as_str())
+            .map(|(name, _)| &**name)
             .take_while(move |name| name.starts_with(folder))
     }
 }

@@ -162,6 +162,7 @@ impl Placed {
         let page = |_| {
             let (known, mut entries) = (fields.take(1)? == [1], Vec::new());
             index::read_page(&mut fields, |_| true, &mut entries)?;
+            entries.shrink_to_fit();
             Ok(if known {
                 Index::Known(entries)
             } else {

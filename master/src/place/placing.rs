@@ -455,7 +455,8 @@ impl Placing {
         })
     }
 
-    async fn write_index(&mut self, tenant: usize, entries: &mut [Entry]) -> Result<()> {
+    async fn write_index(&mut self, tenant: usize, entries: &mut Vec<Entry>) -> Result<()> {
+        entries.shrink_to_fit();
         let payload_bytes = payload::assign_offsets(entries);
         entries.sort_unstable_by(|a, b| (&a.name, a.turn).cmp(&(&b.name, b.turn)));
         let (user, key) = (self.users[tenant], &self.tenants[tenant].key);

@@ -1,6 +1,6 @@
 //! Asking the nodes what they hold: fence first, then read.
 
-use crate::fleet::call::{head, within};
+use crate::fleet::call::{LastShown, head, within};
 use crate::fleet::quorum::gather;
 use crate::model::adoption::{must_stand_by, next_epoch};
 use crate::model::clock;
@@ -83,14 +83,19 @@ impl<'a> Canvass<'a> {
     }
 
     pub async fn round(&mut self) -> Round {
+        let shown = &LastShown::default();
         let (nodes, timing) = (self.nodes, self.nodes.timing);
         nodes.set(
             self.addresses
                 .iter()
                 .map(|(name, (_, address))| (name.as_str(), address.as_str())),
         );
-        let look =
-            async |link: Arc<Link>| Ok((head(nodes, &link, timing.call).await?, timing.clock()));
+        let look = async |link: Arc<Link>| {
+            Ok((
+                head(nodes, &link, shown, timing.call).await?,
+                timing.clock(),
+            ))
+        };
         let (heads, mut failures) = self.ask(nodes.all(), look).await;
 
         let epochs = heads.values().map(|(head, _)| {
@@ -132,7 +137,7 @@ impl<'a> Canvass<'a> {
             let inventory = within(timing.call, link.channel.node().inventory(request)).await?;
             Ok(Report {
                 shares: Shelf::new(&inventory.shares)?.finished().into(),
-                history: head(nodes, &link, timing.call).await?.history,
+                history: head(nodes, &link, shown, timing.call).await?.history,
             })
         };
         let answering = heads.keys().filter_map(|node| nodes.link(node)).collect();
@@ -143,7 +148,7 @@ impl<'a> Canvass<'a> {
         {
             // Only a signed claim sends this master round again, not a node's word.
             if let Some(link) = nodes.link(node)
-                && let Ok(head) = head(nodes, &link, timing.call).await
+                && let Ok(head) = head(nodes, &link, shown, timing.call).await
                 && head.outranks(&claim)
             {
                 self.is_current = false;
