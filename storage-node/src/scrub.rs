@@ -14,6 +14,8 @@ use tokio::time::{Instant, sleep};
 /// A node rests this many times as long as a pass took, so a small store is checked often and a
 /// large one takes a small part of the disk's time.
 const REST_FACTOR: u32 = 20;
+/// What the end of a share counts as, so that many small ones are paced too.
+const LEAST_BYTES: u64 = 128 << 10;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Pace {
@@ -51,9 +53,14 @@ pub async fn pass(store: &Arc<Store>, tasks: &Tasks, pace: Pace) -> Result<()> {
                 })
                 .await
                 .unwrap_or(None);
-            if pace == Pace::Background && next.is_some() {
+            if pace == Pace::Background {
+                let bytes = if next.is_some() {
+                    GROUP_BYTES
+                } else {
+                    LEAST_BYTES
+                };
                 sleep(Duration::from_secs_f64(
-                    GROUP_BYTES as f64 / SCRUB_BYTES_PER_SECOND as f64,
+                    bytes as f64 / SCRUB_BYTES_PER_SECOND as f64,
                 ))
                 .await;
             }

@@ -177,19 +177,21 @@ impl Review<'_> {
         old: &Commit,
         has_share: impl Fn(&str, PlacementId) -> bool + Copy,
     ) -> bool {
-        let mut users = old
+        let replaced = old.placements.iter().filter(|listing| listing.id == id);
+        let users: HashSet<_> = replaced.flat_map(|listing| &listing.users).collect();
+        let mut grants = users.iter().filter_map(|user| self.now.roster.grant(user));
+        let mut newer = self
+            .now
+            .commit
             .placements
             .iter()
-            .filter(|listing| listing.id == id)
-            .flat_map(|listing| &listing.users);
-        users.all(|user| {
-            !self
-                .now
-                .roster
-                .grant(user)
-                .is_some_and(|grant| self.is_endangered(grant))
-                && self.now.is_readable(user, old, has_share)
-        })
+            .filter(|listing| listing.users.iter().any(|user| users.contains(user)));
+        !grants.any(|grant| self.is_endangered(grant))
+            && newer.all(|listing| {
+                let mut theirs = listing.users.iter().filter(|user| users.contains(user));
+                old.lists(listing.id)
+                    || theirs.all(|user| self.now.reads(listing.id, user, has_share))
+            })
     }
 
     /// Whether what replaced `id` may have been set aside since. Nobody checks that that can be read.

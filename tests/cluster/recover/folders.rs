@@ -76,6 +76,25 @@ async fn one_user_s_nodes_give_its_secrets_and_no_one_else_s() {
 }
 
 #[tokio::test]
+async fn empty_and_small_values_come_back_beside_large_ones() {
+    let (cluster, desk) = (start(SMALL).await, Desk::new());
+    let values =
+        Tree::from_iter([0, 7, 300_000].map(|size| (format!("alice/{size}"), noise(1, size))));
+    let add = |batch: dmuss::admin::Batch, (path, value): (&String, _)| {
+        batch.put("alice", &path[6..], value).unwrap()
+    };
+    cluster
+        .admin()
+        .unwrap()
+        .write(values.iter().fold(Default::default(), add))
+        .await
+        .unwrap();
+    desk.back_up(&cluster, "whole").await;
+    desk.recover("whole").await.exits(0);
+    assert!(desk.out() == values);
+}
+
+#[tokio::test]
 async fn bare_data_folders_need_the_key_from_elsewhere() {
     let desk = stored("perfect");
     let bare = each_node(|node| format!("c/nodes/{node}/data"));
