@@ -120,9 +120,11 @@ impl<G: Gate> Acceptor<G> {
         };
         // Readers send only short requests, so they get no room to park bytes in.
         let reader = matches!(peer.principal.role, Role::User | Role::Node);
+        // Thousands of them may be watching, and pings are then most of a node's work.
+        let silence = limits::STALL_TIME * if reader { 2 } else { 1 };
         let mut http = Builder::new(self.tasks.clone());
         http.timer(TokioTimer::new())
-            .keep_alive_interval(limits::STALL_TIME)
+            .keep_alive_interval(silence)
             .keep_alive_timeout(limits::STALL_TIME)
             .max_header_list_size(limits::MAX_HEADER_BYTES)
             .max_concurrent_streams(limits::MAX_STREAMS);

@@ -18,13 +18,15 @@ pub(crate) struct Quota {
     pace: Option<Mutex<Pace>>,
 }
 
-/// How long the last call that had to wait did so, for each place in the queue.
+/// How long the last call that was far back in the present queue has waited, for each place in it.
 #[derive(Default)]
 struct Pace(Duration);
 
 impl Pace {
     fn note(&mut self, ahead: usize, waited: Duration) {
-        self.0 = waited / (ahead as u32 + 1);
+        if ahead >= limits::PATIENT_CALLS {
+            self.0 = waited / (ahead as u32 + 1);
+        }
     }
 
     fn is_hopeless(&self, ahead: usize) -> bool {
@@ -36,6 +38,9 @@ impl Quota {
     /// Waits until the identity may make another call, unless too many wait already.
     pub async fn turn(&self) -> Result<OwnedSemaphorePermit, String> {
         if let Ok(permit) = self.calls.clone().try_acquire_owned() {
+            self.pace
+                .as_ref()
+                .inspect(|pace| *lock(pace) = Pace::default());
             return Ok(permit);
         }
         let too_many = || format!("more than {} calls waiting", limits::MAX_WAITING_CALLS);
@@ -111,6 +116,8 @@ mod tests {
             [false, true]
         );
         pace.note(0, Duration::from_secs(5));
+        assert!(!pace.is_hopeless(700));
+        pace.note(99, Duration::from_secs(500));
         assert_eq!(
             [10, 100].map(|ahead| pace.is_hopeless(ahead)),
             [false, true]

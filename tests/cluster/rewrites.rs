@@ -219,7 +219,14 @@ impl dmuss_storage_node::disk::Disk for Stalling {
 
 /// Every node is needed, and bob lacks n1.
 async fn with_a_leak() -> Cluster {
-    let cluster = start(&format!("{SMALL}[policy]\ndown_nodes = 0\n")).await;
+    // No share is given up on.
+    let timing = dmuss_proto::timing::Timing {
+        stall: std::time::Duration::from_secs(3600),
+        ..Default::default()
+    };
+    let cluster = Cluster::start_with(&format!("{SMALL}[policy]\ndown_nodes = 0\n"), timing)
+        .await
+        .unwrap();
     let add = |batch: dmuss::admin::Batch, (user, name)| batch.put(user, name, name).unwrap();
     let secrets = [("alice", "key"), ("bob", "leaked"), ("bob", "kept")];
     cluster
@@ -241,11 +248,14 @@ async fn a_destroy_interrupts_a_refresh_which_then_ends_too() {
     let old = shares(&cluster, "n3");
     let destroy = async {
         disk.stuck().await;
-        admin.destroy("bob", "leaked").await.unwrap();
-        assert!(!old[0].exists());
-        drop(release);
+        let erased = async {
+            eventually("the share is erased", async || !old[0].exists()).await;
+            drop(release);
+        };
+        tokio::join!(admin.destroy("bob", "leaked"), erased)
+            .0
+            .unwrap();
     };
-    // Left to wait for its node, the refresh would fail.
     tokio::join!(admin.refresh(), destroy).0.unwrap();
     assert_eq!(
         kind(get(&cluster, "bob", "leaked").await),

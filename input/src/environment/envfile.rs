@@ -59,6 +59,7 @@ fn lines(
     let mut out = Value::default();
     for item in select(prefix, secrets, variable_name)? {
         item.check_no_nul()?;
+        item.check_key_length()?;
         let spelt = spell(&item, item.text()?)?;
         for part in [item.key.as_bytes(), b"=", &spelt, b"\n"] {
             append(&mut out, part);

@@ -54,12 +54,7 @@ pub fn export_env(prefix: &str, secrets: &[(String, Value)]) -> Result<Value> {
         item.check_no_nul()?;
         item.text()?;
         let key = item.key.as_str();
-        if key.len() > MAX_COMPONENT_BYTES {
-            return Err(item.error(&format!(
-                "gives a variable name of over {MAX_COMPONENT_BYTES} bytes, which could not be \
-                 imported again; give a longer prefix or export JSON"
-            )));
-        }
+        item.check_key_length()?;
         let special = key.starts_with("BASH_") || SHELL_VARIABLES.split(' ').any(|v| v == key);
         // A plain number is harmless, and UID=1000 is common.
         if special && !item.value.iter().all(u8::is_ascii_digit) {
@@ -115,6 +110,16 @@ pub(super) struct Item<'a> {
 }
 
 impl Item<'_> {
+    pub fn check_key_length(&self) -> Result<()> {
+        if self.key.len() > MAX_COMPONENT_BYTES {
+            return Err(self.error(&format!(
+                "gives a variable name of over {MAX_COMPONENT_BYTES} bytes, which could not be \
+                 imported again; give a longer prefix or export JSON"
+            )));
+        }
+        Ok(())
+    }
+
     pub fn check_no_nul(&self) -> Result<()> {
         if self.value.contains(&0) {
             return Err(self.error(
