@@ -93,11 +93,11 @@ impl Write for AtomicFile {
 /// No rename can replace a file that is a mount point, and writing into it would show its readers
 /// half a file. Such a file often lies in a read-only folder, which then fails first.
 fn unwritable(path: &Path, error: io::Error) -> Error {
-    let device = |path: &Path| fs::metadata(path).map(|found| found.dev()).ok();
     let is_mounted = match error.kind() {
         ErrorKind::ResourceBusy => path.is_file(),
-        ErrorKind::ReadOnlyFilesystem | ErrorKind::PermissionDenied => fs::canonicalize(path)
-            .is_ok_and(|file| file.is_file() && file.parent().and_then(device) != device(&file)),
+        ErrorKind::ReadOnlyFilesystem | ErrorKind::PermissionDenied => {
+            fs::canonicalize(path).is_ok_and(|file| file.is_file() && is_mount_point(&file))
+        }
         _ => false,
     };
     match is_mounted {
@@ -108,6 +108,20 @@ fn unwritable(path: &Path, error: io::Error) -> Error {
         )),
         false => Error::io("write", path, error),
     }
+}
+
+/// Only Linux can tell for a mount from the device that its folder lies on.
+fn is_mount_point(path: &Path) -> bool {
+    #[cfg(target_os = "linux")]
+    {
+        use rustix::fs::{AtFlags, CWD, StatxAttributes, StatxFlags, statx};
+        let found = statx(CWD, path, AtFlags::empty(), StatxFlags::empty());
+        if found.is_ok_and(|found| found.stx_attributes.contains(StatxAttributes::MOUNT_ROOT)) {
+            return true;
+        }
+    }
+    let device = |path: &Path| fs::metadata(path).map(|found| found.dev()).ok();
+    path.parent().and_then(device) != device(path)
 }
 
 fn start(path: &Path) -> io::Result<(File, Ending)> {
