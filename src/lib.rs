@@ -22,7 +22,11 @@ pub use dmuss_proto::{Error, ErrorKind};
 pub use dmuss_user_client as user;
 
 /// The paper's topology and policy: eight nodes, and the users alice, bob, carol and dave.
-pub const PAPER_EXAMPLE: &str = include_str!("../topologies/paper-example.toml");
+///
+/// Unlike `topologies/paper-example.toml` it has no `[store]`, so that a program can append its own.
+pub const PAPER_EXAMPLE: &str = include_str!("samples/paper-example.toml");
 
 /// The same nodes and users under the default policy, which tolerates one bad node.
-pub const RESILIENT: &str = include_str!("../topologies/resilient.toml");
+///
+/// Unlike `topologies/resilient.toml` it has no `[store]`, so that a program can append its own.
+pub const RESILIENT: &str = include_str!("samples/resilient.toml");

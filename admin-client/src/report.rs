@@ -215,6 +215,9 @@ pub struct Audit {
     pub exposures: Vec<Exposure>,
     /// What could not be checked, and why.
     pub unchecked: Vec<String>,
+    /// Placements whose values are private only as far as the cipher holds. Their names and keys
+    /// do not rely on it.
+    pub computational: u64,
 }
 
 /// A breach of the policy.
@@ -349,6 +352,7 @@ impl From<v1::AuditResponse> for Audit {
             stripes: audit.stripes,
             exposures,
             unchecked: printable(&audit.unchecked),
+            computational: audit.computational,
         }
     }
 }

@@ -50,7 +50,7 @@ impl Agent {
 
 /// A cluster in which alice has so many secrets, and their names.
 fn stocked(bench: &Bench, count: u64) -> Result<(Daemons, Vec<String>)> {
-    let daemons = Daemons::start(bench, dmuss::RESILIENT)?;
+    let daemons = Daemons::start(bench, crate::RESILIENT)?;
     let names = Vec::from_iter((0..count).map(|number| format!("app{}/key{number}", number / 20)));
     let batch = names.iter().try_fold(Batch::new(), |batch, name| {
         batch.put("alice", name, data::value_of(name))

@@ -2,7 +2,7 @@
 //!
 //! They have the product's certificates, cipher, socket settings and HTTP/2 windows. They code
 //! nothing, sign nothing, keep no catalog and no log, and never hand work to another thread. Each
-//! share byte is hashed once, where dmuss hashes it: on the master, or by the reader.
+//! share byte is hashed once with BLAKE3, where dmuss hashes it: on the master, or by the reader.
 
 use crate::Result;
 use bytes::{Buf, BufMut, Bytes};
@@ -11,7 +11,6 @@ use dmuss_proto::{certificate::Role, channel::Channel, identity::Identity, socke
 use futures_util::future::{BoxFuture, FutureExt, try_join_all};
 use futures_util::stream::{self, BoxStream, StreamExt};
 use hyper_util::rt::{TokioExecutor, TokioIo};
-use sha2::{Digest, Sha256};
 use std::io::Write;
 use std::{fs::File, hint::black_box, path::Path, process::Command, sync::Arc};
 use tokio::runtime::{Builder, Runtime};
@@ -153,12 +152,11 @@ async fn get(folder: &Path, bytes: u64, nodes: &[&str]) -> Result {
         let node = channel(&identity, Role::Node, name, &identity.config.nodes[name]);
         tokio::spawn(async move {
             let mut share = call(node, stream::empty().boxed()).await?;
-            let (mut hash, mut count) = (Sha256::new(), 0);
+            let mut count = 0;
             while let Some(message) = share.message().await? {
-                hash.update(&message);
+                black_box(blake3::hash(&message));
                 count += message.len() as u64;
             }
-            black_box(hash.finalize());
             Ok::<_, Status>(count)
         })
     };
@@ -245,7 +243,7 @@ async fn fan_out(identity: &Arc<Identity>, mut input: Streaming<Bytes>) -> Resul
     for ((name, address), &size) in topology.nodes.iter().zip(&sizes[1..]) {
         let (sender, mut receiver) = mpsc::channel::<Bytes>(2);
         let messages = stream::poll_fn(move |cx| receiver.poll_recv(cx));
-        let hashed = messages.inspect(|message| _ = black_box(Sha256::digest(message)));
+        let hashed = messages.inspect(|message| _ = black_box(blake3::hash(message)));
         let node = channel(identity, Role::Node, name, address);
         calls.push(tokio::spawn(send(node, hashed.boxed())));
         shares.push((sender, size, 0));

@@ -31,10 +31,9 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 const MIB: u64 = 1 << 20;
 
-const TOPOLOGIES: [(&str, &str); 2] = [
-    ("paper-example", dmuss::PAPER_EXAMPLE),
-    ("resilient", dmuss::RESILIENT),
-];
+const PAPER_EXAMPLE: &str = include_str!("../../topologies/paper-example.toml");
+const RESILIENT: &str = include_str!("../../topologies/resilient.toml");
+const TOPOLOGIES: [(&str, &str); 2] = [("paper-example", PAPER_EXAMPLE), ("resilient", RESILIENT)];
 
 type Row = fn(&Bench) -> Result;
 

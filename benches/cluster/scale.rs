@@ -27,7 +27,7 @@ pub fn bytes(bench: &Bench) -> Result {
     data::tree(trees[0].path(), data::paper_sizes(bytes))?;
     data::tree(trees[1].path(), data::paper_sizes(bytes / 10))?;
     let sample = |tree: &Path, peaks: &mut [u64; 4]| {
-        let daemons = Daemons::start(bench, dmuss::PAPER_EXAMPLE)?;
+        let daemons = Daemons::start(bench, crate::PAPER_EXAMPLE)?;
         let started = Instant::now();
         let put = process::run_watched(daemons.as_admin().args(["put", "--tree"]).arg(tree))?;
         let seconds = started.elapsed().as_secs_f64();
@@ -62,7 +62,7 @@ fn name_of(number: u64) -> String {
 
 /// A cluster in which alice has `count` secrets, and the time that storing them took.
 fn filled(bench: &Bench, count: u64) -> Result<(Daemons, f64)> {
-    let daemons = Daemons::start(bench, dmuss::RESILIENT)?;
+    let daemons = Daemons::start(bench, crate::RESILIENT)?;
     let batch = (0..count)
         .map(name_of)
         .try_fold(Batch::new(), |batch, name| {
@@ -144,7 +144,7 @@ pub fn secrets(bench: &Bench) -> Result {
 pub fn readers(bench: &Bench) -> Result {
     const READER_COUNT: usize = 1000;
     const SECRET_COUNT: u64 = 25;
-    let daemons = Daemons::start(bench, dmuss::RESILIENT)?;
+    let daemons = Daemons::start(bench, crate::RESILIENT)?;
     let mut batch = Batch::new();
     for (user, _) in data::USERS {
         for name in (0..SECRET_COUNT).map(name_of) {

@@ -43,7 +43,7 @@ pub fn warm(bench: &Bench) -> Result {
 /// Counts round trips by putting the nodes so far away that nothing else matters.
 pub fn trips(bench: &Bench) -> Result {
     let delay = Some(Duration::from_millis(25));
-    let daemons = Daemons::start_distant(bench, dmuss::RESILIENT, delay)?;
+    let daemons = Daemons::start_distant(bench, crate::RESILIENT, delay)?;
     let admin = daemons.admin()?;
     // With the filler, this placement is too large to be merged with the later ones.
     let batch = dmuss::admin::Batch::new().put("alice", "filler", vec![0; 1 << 18])?;
@@ -97,7 +97,7 @@ pub fn cold(bench: &Bench) -> Result {
 /// Stops each of alice's nodes in turn, and reports the one that costs the most. Every read is by
 /// a client that has not yet seen the node fail.
 pub fn hung(bench: &Bench) -> Result {
-    let daemons = with_a_secret(bench, dmuss::RESILIENT)?;
+    let daemons = with_a_secret(bench, crate::RESILIENT)?;
     let (bytes, folder) = (16 * crate::MIB, bench.scratch()?);
     let file = folder.path().join(data::FILE);
     data::random_file(&file, bytes)?;

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use tokio::task::JoinSet;
 
 pub fn delay(bench: &Bench) -> Result {
-    let daemons = Daemons::start(bench, dmuss::RESILIENT)?;
+    let daemons = Daemons::start(bench, crate::RESILIENT)?;
     let (admin, alice) = (daemons.admin()?, daemons.user("alice")?);
     let mut watch = alice.watch("db")?;
     let mut delays = bench.runtime.block_on(async {
@@ -45,7 +45,7 @@ pub fn delay(bench: &Bench) -> Result {
 /// Each watcher is a client of bob's with connections of its own. Alice shares two nodes with him.
 pub fn idle(bench: &Bench) -> Result {
     let count = 1000 / bench.shrink;
-    let [watched, bare] = [(); 2].map(|()| Daemons::start(bench, dmuss::RESILIENT));
+    let [watched, bare] = [(); 2].map(|()| Daemons::start(bench, crate::RESILIENT));
     let (watched, bare, mut watchers) = (watched?, bare?, JoinSet::new());
     let (woke, mut wakes) = tokio::sync::mpsc::unbounded_channel();
     for _ in 0..count {

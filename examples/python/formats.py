@@ -8,6 +8,7 @@ from hashlib import sha256
 from io import BytesIO
 from typing import NamedTuple
 
+from blake3 import blake3
 from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
@@ -17,6 +18,8 @@ from dmuss.v1.node_pb2 import Piece
 from dmuss.v1.records_pb2 import KeyChange, KeyChanges, Listing, StripePart
 
 VERSION = 1
+# A share, and its layout, have a version for each hash.
+BLAKE3_VERSION = 2
 CHUNK_BYTES = 16_384
 PAGE_HASHES = 128
 SEAL = struct.Struct("<QI32s32s64sI8s")
@@ -32,12 +35,18 @@ def require(condition: object, problem: str) -> None:
         raise ReadError(problem)
 
 
-def require_version(version: int) -> None:
-    require(version == VERSION, f"format version {version} needs a newer reader")
+def require_version(version: int, newest: int = VERSION) -> None:
+    require(1 <= version <= newest, f"format version {version} needs a newer reader")
 
 
 def cut(data: bytes, size: int) -> list[bytes]:
     return [data[at : at + size] for at in range(0, len(data), size)]
+
+
+def hash_each(version: int, data: bytes, size: int) -> list[bytes]:
+    if version == BLAKE3_VERSION:
+        return [blake3(piece).digest() for piece in cut(data, size)]
+    return [sha256(piece).digest() for piece in cut(data, size)]
 
 
 def has_signed(key: bytes, kind: str, body: bytes, signature: bytes) -> bool:
@@ -76,13 +85,13 @@ class Verifier:
         """The data of a piece, once it is shown to be those chunks of that node's share."""
         require(len(piece.seal) == SEAL.size, "it cannot serve the share")
         length, _, layout_digest, root, signature, version, _ = SEAL.unpack(piece.seal)
-        require_version(version)
+        require_version(version, BLAKE3_VERSION)
         names = f"{self.cluster}\0{node}\0".encode()
         body = names + listing.id + struct.pack("<I", version) + piece.seal[:76]
         self.signed("share", body, signature)
         require(layout_digest == listing.layout_digest, "its share has another layout")
 
-        hashes = [sha256(chunk).digest() for chunk in cut(piece.data, CHUNK_BYTES)]
+        hashes = hash_each(version, piece.data, CHUNK_BYTES)
         require(len(hashes) == len(wanted), "it sent the wrong number of chunks")
         proof, first, level_count = BytesIO(piece.proof), wanted.start, -(-length // CHUNK_BYTES)
         while True:
@@ -90,7 +99,7 @@ class Verifier:
             end = min(-(-(first + len(hashes)) // PAGE_HASHES) * PAGE_HASHES, level_count)
             pages = proof.read(32 * (end - start))
             require(pages[32 * (first - start) :].startswith(b"".join(hashes)), "a hash is wrong")
-            hashes = [sha256(page).digest() for page in cut(pages, 32 * PAGE_HASHES)]
+            hashes = hash_each(version, pages, 32 * PAGE_HASHES)
             if level_count <= PAGE_HASHES:
                 require(hashes == [root], "the root is wrong")
                 return piece.data

@@ -110,7 +110,7 @@ class Cluster:
                 continue
             if sha256(encoded).digest() == listing.layout_digest:
                 layout = records.Layout.FromString(encoded)
-                formats.require_version(layout.format)
+                formats.require_version(layout.format, formats.BLAKE3_VERSION)
                 return layout
         raise ReadError(f"no node has the layout of placement {listing.id.hex()}")
 

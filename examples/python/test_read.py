@@ -41,6 +41,8 @@ class Running:
 
         self.folder, self.privacy, self.stack = folder, privacy, stack
         topology = (HERE / "../../topologies/resilient.toml").read_text()
+        if privacy == "pairwise":
+            topology = topology.replace("blake3", "sha256")
         if users:
             topology = topology.split("[users]")[0] + "[users]" + users
         topology = re.sub(r"127\.0\.0\.1:\d+", reserve, topology.replace("perfect", privacy))
@@ -63,7 +65,7 @@ class Running:
         return self.folder / "users" / name
 
 
-@pytest.fixture(scope="module", params=["perfect", "pairwise"])
+@pytest.fixture(scope="module", params=["perfect", "pairwise", "cipher"])
 def cluster(
     request: pytest.FixtureRequest, tmp_path_factory: pytest.TempPathFactory
 ) -> Iterator[Running]:
@@ -80,10 +82,9 @@ def cluster(
 
 def test_reads_jointly_coded_secrets(cluster: Running) -> None:
     view = Cluster(cluster.user("bob"))
-    (listing,) = view.commit.placements
-    placement = Placement(view, listing)
-    assert placement.layout.enciphered == (cluster.privacy == "pairwise")
-    assert len(placement.pages) > 1
+    own = [Placement(view, listing) for listing in view.commit.placements if "bob" in listing.users]
+    assert {placement.layout.enciphered for placement in own} == {cluster.privacy != "perfect"}
+    assert any(len(placement.pages) > 1 for placement in own)
     for path, value in FILES.items():
         user, name = path.split("/", 1)
         if not name.startswith("many/") or name[-4:] in ("0000", "1000", "1999"):
@@ -102,7 +103,8 @@ def test_the_command_prints_the_value_or_fails(cluster: Running) -> None:
 @pytest.mark.parametrize(("field", "at"), [("data", 9), ("proof", -1), ("seal", 50), ("seal", 80)])
 def test_refuses_a_changed_piece(cluster: Running, field: str, at: int) -> None:
     view = Cluster(cluster.user("alice"))
-    listing, request = view.commit.placements[0], node_pb2.ReadRequest()
+    listing = next(listing for listing in view.commit.placements if "n8" in listing.nodes)
+    request = node_pb2.ReadRequest()
     request.ranges.add(placement=listing.id, first_chunk=0, chunk_count=1)
     piece = view.nodes["n8"].Read(request).pieces[0]
     assert view.verifier.chunks("n8", listing, range(1), piece) == piece.data

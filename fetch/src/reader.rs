@@ -7,7 +7,9 @@ use dmuss_proto::format::index::{self, Entry, Root};
 use dmuss_proto::format::layout::{Layout, MAX_BLOCK_SHARE_BYTES};
 use dmuss_proto::format::{Digest, Fields, records::Listing, share::span};
 use dmuss_proto::secrecy::Plain;
-use dmuss_proto::v1::{ReadLayoutRequest, ReadRequest, Stamp};
+use dmuss_proto::v1::{
+    ChunkRange, HeadRequest, HeadResponse, Piece, ReadLayoutRequest, ReadRequest, Stamp,
+};
 use dmuss_proto::{Error, ErrorKind, Result, lock};
 use futures_util::stream::{self, FuturesUnordered, StreamExt, TryStreamExt};
 use std::collections::{BTreeMap, HashMap};
@@ -30,6 +32,8 @@ struct Findings {
     faults: BTreeMap<String, Error>,
     /// The commit that each node said was its newest. Unsigned.
     claims: BTreeMap<String, Stamp>,
+    /// What came with those claims, unverified.
+    news: Vec<HeadResponse>,
     /// By node. A small value often lies in the chunk that was just read for its index.
     chunks: HashMap<(String, Chunks), Bytes>,
 }
@@ -42,6 +46,7 @@ pub(crate) type Chunks = (Digest, Range<u64>);
 pub struct Reader {
     pub nodes: Arc<Nodes>,
     findings: Arc<Mutex<Findings>>,
+    known: Option<HeadRequest>,
 }
 
 impl Reader {
@@ -49,7 +54,20 @@ impl Reader {
         Self {
             nodes: nodes.clone(),
             findings: Arc::default(),
+            known: None,
         }
+    }
+
+    /// Has nodes send with each read the [news](Self::take_news) since the `known` records.
+    pub fn asking_for_news(self, known: HeadRequest) -> Self {
+        Self {
+            known: Some(known),
+            ..self
+        }
+    }
+
+    pub fn take_news(&self) -> Vec<HeadResponse> {
+        std::mem::take(&mut lock(&self.findings).news)
     }
 
     pub fn blame(&self, link: &Link, error: &Error) {
@@ -90,10 +108,23 @@ impl Reader {
             .any(|error| !answered.contains(&error.kind()))
     }
 
-    pub(crate) fn heard(&self, link: &Link, stamp: Stamp) {
+    /// One piece for each range, unverified.
+    pub(crate) async fn pieces(&self, link: &Link, ranges: Vec<ChunkRange>) -> Result<Vec<Piece>> {
+        let (count, head) = (ranges.len(), self.known);
+        let reply = link
+            .channel
+            .node()
+            .read(ReadRequest { ranges, head })
+            .await?
+            .into_inner();
+        if reply.pieces.len() != count {
+            return Err(Error::format("sent a malformed reply"));
+        }
         let mut findings = lock(&self.findings);
         let claim = findings.claims.entry(link.name.clone()).or_default();
-        *claim = stamp.max(*claim);
+        *claim = reply.commit.unwrap_or_default().max(*claim);
+        findings.news.extend(head.and(reply.head));
+        Ok(reply.pieces)
     }
 
     /// Verified chunks that this node has given before.
@@ -113,9 +144,7 @@ impl Reader {
 
     /// Asks a node for no share, and so only for its [claim](Self::claims). True if it gave one.
     pub async fn ask_for_claim(&self, link: &Link) -> bool {
-        let reply = link.channel.node().read(ReadRequest::default()).await;
-        let note = |stamp: Option<Stamp>| self.heard(link, stamp.unwrap_or_default());
-        reply.map(|reply| note(reply.into_inner().commit)).is_ok()
+        self.pieces(link, Vec::new()).await.is_ok()
     }
 
     /// The newest commit that each node which answered a read claimed to have.

@@ -5,7 +5,7 @@ use crate::{Link, Reader};
 use bytes::Bytes;
 use dmuss_proto::format::share::CHUNK_BYTES;
 use dmuss_proto::secrecy::Plain;
-use dmuss_proto::v1::{ChunkRange, Piece, ReadRequest};
+use dmuss_proto::v1::{ChunkRange, Piece};
 use dmuss_proto::{Error, Result, blocking};
 use futures_util::future::{BoxFuture, FutureExt};
 use futures_util::stream::{FuturesUnordered, StreamExt};
@@ -279,15 +279,8 @@ async fn fetch(reader: &Reader, windows: Arc<Vec<Window>>, ask: Ask) -> Reply {
             chunk_count,
         }
     });
-    let request = ReadRequest {
-        ranges: ranges.collect(),
-    };
-    let reply = ask.link.channel.node().read(request).await?.into_inner();
-    if reply.pieces.len() != ask.windows.len() {
-        return Err(Error::format("sent a malformed reply"));
-    }
-    reader.heard(&ask.link, reply.commit.unwrap_or_default());
-    let bytes: usize = reply.pieces.iter().map(|piece| piece.data.len()).sum();
+    let pieces = reader.pieces(&ask.link, ranges.collect()).await?;
+    let bytes: usize = pieces.iter().map(|piece| piece.data.len()).sum();
     let identity = reader.nodes.identity.clone();
     let verify = move || {
         let verify = |(&(index, node), piece): (&(usize, usize), Piece)| {
@@ -309,7 +302,7 @@ async fn fetch(reader: &Reader, windows: Arc<Vec<Window>>, ask: Ask) -> Reply {
                 .map(|()| piece.data)
                 .map_err(|error| error.context("sent corrupt data"))
         };
-        ask.windows.iter().zip(reply.pieces).map(verify).collect()
+        ask.windows.iter().zip(pieces).map(verify).collect()
     };
     Ok(if bytes < INLINE_BYTES {
         verify()

@@ -20,6 +20,6 @@ mod units;
 pub use error::{Error, Result};
 pub use name::{SecretName, check_identifier, parse_prefix, split_user};
 pub use suggest::suggest;
-pub use topology::Topology;
 pub use topology::difference::{Difference, difference};
+pub use topology::{ShareHash, Topology};
 pub use units::{format_size, parse_duration, parse_size};

@@ -1,4 +1,4 @@
-//! Buffers for plaintext, and the keystream behind random symbols and the `pairwise` cipher.
+//! Buffers for plaintext, and the keystream behind random symbols and the cipher of payloads.
 
 use aws_lc_rs::cipher::{AES_256, EncryptingKey, EncryptionContext, UnboundCipherKey};
 use rand::TryRng;

@@ -109,7 +109,7 @@ fn file(planner: &Planner, names: &[String]) -> Result<String, Error> {
         lines.push(format!("colluding_sites = {}", policy.colluding_sites));
         lines.push(format!("down_sites = {}", policy.down_sites));
     }
-    lines.push("\n[store]\nkeep_for = \"30d\"".to_owned());
+    lines.push("\n[store]\nkeep_for = \"30d\"\nhash = \"blake3\"".to_owned());
     lines.push(format!(
         "\n[master]\naddress = \"127.0.0.1:{FIRST_PORT}\"\n\n[nodes]"
     ));

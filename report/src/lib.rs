@@ -6,6 +6,7 @@
 mod design;
 mod extend;
 mod json;
+mod kinds;
 mod picture;
 mod rate;
 mod table;
@@ -14,6 +15,7 @@ mod words;
 pub use design::{design_toml, design_toml_for};
 pub use extend::{Extension, extend_toml};
 pub use json::plan_json;
+pub use kinds::privacy_table;
 pub use picture::{plan_svg, region_svg};
 pub use rate::{Verdict, rate_verdict};
 pub use table::plan_table;

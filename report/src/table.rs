@@ -1,7 +1,7 @@
 //! A plan as text for a terminal.
 
 use dmuss_input::format_size;
-use dmuss_scheme::{Bound, Plan, Planner};
+use dmuss_scheme::{Bound, Plan, Planner, Privacy};
 
 use crate::words;
 
@@ -12,6 +12,7 @@ const MOST_STRIPES: usize = 16;
 /// fullest node beside the bound and beside separate sharing. Ends with a newline.
 pub fn plan_table(planner: &Planner, plan: &Plan, sizes: &[u64]) -> String {
     let policy = format!("Policy: {}\n", words::policy(planner))
+        + cipher_note(planner)
         + &small_sets(planner)
         + &narrow_spreads(planner);
     [
@@ -22,6 +23,16 @@ pub fn plan_table(planner: &Planner, plan: &Plan, sizes: &[u64]) -> String {
         summary(planner, plan, sizes),
     ]
     .join("\n")
+}
+
+fn cipher_note(planner: &Planner) -> &'static str {
+    match planner.policy().privacy {
+        Privacy::Cipher => {
+            "Note: the privacy of values is computational. Observers see ciphertext, and only AES-256 hides it. \
+             Names and keys are perfectly private.\n"
+        }
+        _ => "",
+    }
 }
 
 /// A line for the users whose writes tolerate fewer faults than their reads.
@@ -84,6 +95,7 @@ fn users(planner: &Planner, sizes: &[u64]) -> String {
                 .as_ref()
                 .map(|observer| observer.describe(access));
             let rate = planner
+                .for_payloads()
                 .solo(user)
                 .map_or(0, |solo| solo.code().parts()[0].rate());
             let rate = match single.limit {
@@ -203,7 +215,10 @@ fn summary(planner: &Planner, plan: &Plan, sizes: &[u64]) -> String {
     lines(rows)
 }
 
-fn align<const N: usize>(header: [&str; N], rows: impl Iterator<Item = [String; N]>) -> String {
+pub(crate) fn align<const N: usize>(
+    header: [&str; N],
+    rows: impl Iterator<Item = [String; N]>,
+) -> String {
     lines(std::iter::once(header.map(String::from)).chain(rows))
 }
 

@@ -52,7 +52,7 @@ pub struct Region {
 impl Region {
     /// Fails only if the policy names too many coalitions.
     pub fn new(access: Access, policy: Policy) -> Result<Self, TooManyCoalitions> {
-        let users = 0..access.users().len();
+        let (users, policy) = (0..access.users().len(), policy.for_codes());
         let largest_set = users
             .clone()
             .map(|user| access.set(user).len())

@@ -11,6 +11,25 @@ pub enum Privacy {
     Perfect,
     /// The paper's condition. It needs uniform messages, so payloads are enciphered first.
     Pairwise,
+    /// Payloads are enciphered, and then only erasure-coded. The code hides nothing, so their
+    /// privacy is the cipher's. Keep the keys in [stripes](crate::Planner::solo) that are perfect.
+    Cipher,
+}
+
+impl Privacy {
+    /// The strongest first.
+    #[doc(hidden)]
+    pub const ALL: [Self; 3] = [Self::Perfect, Self::Pairwise, Self::Cipher];
+
+    /// A code that gives one kind also gives every kind of less strength.
+    #[doc(hidden)]
+    pub fn strength(self) -> u8 {
+        match self {
+            Self::Perfect => 2,
+            Self::Pairwise => 1,
+            Self::Cipher => 0,
+        }
+    }
 }
 
 impl fmt::Display for Privacy {
@@ -18,6 +37,7 @@ impl fmt::Display for Privacy {
         f.pad(match self {
             Self::Perfect => "perfect",
             Self::Pairwise => "pairwise",
+            Self::Cipher => "cipher",
         })
     }
 }
@@ -42,6 +62,20 @@ pub struct Policy {
     /// In place of `down_nodes` or `lost_nodes` nodes, this many whole sites may be down or lost.
     /// [`Policy::default`] has 0.
     pub down_sites: usize,
+}
+
+impl Policy {
+    /// What it asks of a payload's code. Where the cipher does all the hiding, that has no observers.
+    pub(crate) fn for_codes(mut self) -> Self {
+        if self.privacy == Privacy::Cipher {
+            (
+                self.colluding_users,
+                self.colluding_nodes,
+                self.colluding_sites,
+            ) = (0, 0, 0);
+        }
+        self
+    }
 }
 
 impl Default for Policy {

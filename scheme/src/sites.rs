@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::ops::Range;
 
-use crate::{Access, AccessError, Policy};
+use crate::{Access, AccessError, Policy, Privacy};
 
 /// A topology's sites, and those of other topologies that only observe.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -70,13 +70,13 @@ impl Access {
         &self,
         policy: &Policy,
     ) -> impl Iterator<Item = (Range<usize>, usize)> {
-        let own = self.sites.own.len();
+        let (own, observes) = (self.sites.own.len(), policy.privacy != Privacy::Cipher);
         let foreign = (self.sites.foreign_groups.iter())
             .map(move |(sites, size)| (own + sites.start..own + sites.end, *size));
         std::iter::once((0..own, policy.colluding_sites))
             .chain(foreign)
             .map(|(sites, size)| (sites.clone(), size.min(sites.len())))
-            .filter(|&(_, size)| size > 0)
+            .filter(move |&(_, size)| observes && size > 0)
     }
 
     /// Whether `policy` lets a site go down.

@@ -103,7 +103,8 @@ pub fn plan(args: &PlanArgs) -> Result<ExitCode> {
     let text = if args.json {
         dmuss_report::plan_json(&planner, &plan)
     } else {
-        dmuss_report::plan_table(&planner, &plan, &sizes)
+        let table = dmuss_report::plan_table(&planner, &plan, &sizes);
+        table + "\n" + &dmuss_report::privacy_table(&planner, &plan, &sizes)
     };
     emit(text.trim_end().to_owned() + "\n").map(|()| ExitCode::SUCCESS)
 }
@@ -154,6 +155,7 @@ pub fn design(args: &DesignArgs) -> Result<()> {
     policy.privacy = match args.privacy {
         Privacy::Perfect => dmuss_scheme::Privacy::Perfect,
         Privacy::Pairwise => dmuss_scheme::Privacy::Pairwise,
+        Privacy::Cipher => dmuss_scheme::Privacy::Cipher,
     };
     policy.colluding_users = args.colluding_users;
     policy.colluding_nodes = args.colluding_nodes;

@@ -213,6 +213,13 @@ pub async fn audit(admin: &Client, json: bool) -> Result<ExitCode> {
             true => "no observer that the policy covers can learn anything about another user\n",
             false => "run `dmuss refresh` to replace these codes, and change the exposed secrets\n",
         };
+        if audit.computational > 0 {
+            text += &format!(
+                "the privacy of the values in {} is computational: it rests on AES-256, which no audit can check; \
+                 that of names and keys is perfect\n",
+                counted(audit.computational, "placement")
+            );
+        }
         emit(text)?;
     }
     audit

@@ -16,6 +16,7 @@ pub mod disk;
 mod excerpts;
 mod fence;
 mod gate;
+mod layouts;
 mod owner;
 mod records;
 mod scrub;

@@ -1,17 +1,15 @@
 //! The `dmuss.v1.Node` service. The gate has admitted every call that reaches it.
 
-use crate::records::Records;
+use crate::layouts::{self, Due, Newest};
 use crate::scrub;
 use crate::share::Speed;
 use crate::staging::Staging;
 use crate::store::{Reserve, Store, UnknownShares};
-use bytes::Bytes;
 use dmuss_daemon::{Call, Gate, Tasks};
-use dmuss_input::limits::{
-    MAX_HEAD_LAYOUT_BYTES, MAX_READ_BYTES, MAX_READ_RANGES, STAGE_IDLE_TIME,
-};
+use dmuss_input::limits::{MAX_READ_BYTES, MAX_READ_RANGES, STAGE_IDLE_TIME};
 use dmuss_proto::certificate::Role;
-use dmuss_proto::format::{PlacementId, records::Listing, share::CHUNK_BYTES};
+use dmuss_proto::format::hashing::NEWEST_SHARE_FORMAT;
+use dmuss_proto::format::{PlacementId, share::CHUNK_BYTES};
 use dmuss_proto::v1::{self, node_server::Node};
 use dmuss_proto::{Error, Result, timing::Timing};
 use futures_util::stream::{self, BoxStream, StreamExt};
@@ -39,70 +37,17 @@ impl Service {
         let store = self.store.clone();
         self.tasks.blocking(move || work(&store))
     }
-}
 
-fn piece(
-    store: &Store,
-    (id, chunks): &(PlacementId, Range<u64>),
-    speed: Speed,
-) -> Result<v1::Piece> {
-    store.open_share(*id, speed)?.piece(chunks.clone())
-}
-
-/// Whether this node is the one of a user's that sends a layout with its excerpt.
-fn is_first_holder(store: &Store, records: &Records, user: &str, listing: &Listing) -> bool {
-    let nodes = records
-        .roster
-        .grant(user)
-        .map_or(&[][..], |grant| &grant.nodes);
-    nodes.iter().find(|node| listing.may_be_on(node)) == Some(&store.identity.principal.name)
-}
-
-/// The layouts of a user's placements, as far as this node has them and they are small.
-fn layouts(
-    store: &Store,
-    records: &Records,
-    user: &str,
-    once: bool,
-    speed: Speed,
-) -> Result<Vec<Bytes>> {
-    let (mut layouts, mut room) = (Vec::new(), MAX_HEAD_LAYOUT_BYTES);
-    let is_due = |listing: &&Listing| match once {
-        true => is_first_holder(store, records, user, listing),
-        false => listing.may_be_on(&store.identity.principal.name),
-    };
-    for listing in records.commit.placements_of(user).filter(is_due) {
-        let layout = store.open_share(listing.id, speed).and_then(|share| {
-            let fits = share.seal.layout_bytes as usize <= room;
-            fits.then(|| share.layout()).transpose()
-        });
-        match layout {
-            Ok(Some(layout)) => {
-                room -= layout.len();
-                layouts.push(layout);
-            }
-            Err(error) if speed == Speed::CachedOnly => return Err(error),
-            _ => {}
-        }
-    }
-    Ok(layouts)
-}
-
-#[tonic::async_trait]
-impl Node for Service {
-    type WatchStream = BoxStream<'static, std::result::Result<v1::WatchResponse, Status>>;
-
-    async fn head(&self, request: Request<v1::HeadRequest>) -> Reply<v1::HeadResponse> {
-        let (call, known) = (Call::of(&request), request.into_inner());
-        let mut reply = v1::HeadResponse::default();
-        if call.caller().role == Role::Master {
-            let fence = self.store.fence();
-            reply.master_silence = fence.silence().map(|silence| silence.as_millis() as u64);
-            reply.claim = fence.claim.map(|claim| claim.signed);
-            reply.clock = Some(self.timing.clock());
-        }
+    /// Adds to `reply` the records that are newer than the `known` ones, and their layouts.
+    async fn add_news(
+        &self,
+        mut reply: v1::HeadResponse,
+        call: Arc<Call>,
+        known: v1::HeadRequest,
+        newest: Newest,
+    ) -> Result<v1::HeadResponse> {
         let Some(records) = self.store.records() else {
-            return Ok(Response::new(reply));
+            return Ok(reply);
         };
         let (has_commit, has_roster) = (
             Some(records.commit.stamp) > known.commit,
@@ -119,14 +64,17 @@ impl Node for Service {
                 self.on_disk(excerpt).await
             };
         }
-        let once = reply.excerpt.is_some();
-        if !once {
+        let due = reply
+            .excerpt
+            .as_ref()
+            .map_or(Due::All, |_| Due::Share(newest));
+        if reply.excerpt.is_none() {
             reply.roster = has_roster.then(|| records.roster.signed.clone());
             reply.commit = has_commit.then(|| records.commit.signed.clone());
         }
         if has_commit {
             let read = move |store: &Store, speed| {
-                layouts(store, &records, &call.caller().name, once, speed)
+                layouts::of_user(store, &records, &call.caller().name, due, speed)
             };
             reply.layouts = match read(&self.store, Speed::CachedOnly) {
                 Ok(layouts) => layouts,
@@ -136,11 +84,38 @@ impl Node for Service {
                 }
             };
         }
-        Ok(Response::new(reply))
+        Ok(reply)
+    }
+}
+
+fn piece(
+    store: &Store,
+    (id, chunks): &(PlacementId, Range<u64>),
+    speed: Speed,
+) -> Result<v1::Piece> {
+    store.open_share(*id, speed)?.piece(chunks.clone())
+}
+
+#[tonic::async_trait]
+impl Node for Service {
+    type WatchStream = BoxStream<'static, std::result::Result<v1::WatchResponse, Status>>;
+
+    async fn head(&self, request: Request<v1::HeadRequest>) -> Reply<v1::HeadResponse> {
+        let (call, known) = (Call::of(&request), request.into_inner());
+        let mut reply = v1::HeadResponse::default();
+        if call.caller().role == Role::Master {
+            let fence = self.store.fence();
+            reply.master_silence = fence.silence().map(|silence| silence.as_millis() as u64);
+            reply.claim = fence.claim.map(|claim| claim.signed);
+            reply.clock = Some(self.timing.clock());
+        }
+        Ok(Response::new(
+            self.add_news(reply, call, known, Newest::Once).await?,
+        ))
     }
 
     async fn read(&self, request: Request<v1::ReadRequest>) -> Reply<v1::ReadResponse> {
-        let (call, ranges) = (Call::of(&request), request.into_inner().ranges);
+        let (call, v1::ReadRequest { ranges, head }) = (Call::of(&request), request.into_inner());
         let chunks: u64 = ranges
             .iter()
             .map(|range| u64::from(range.chunk_count))
@@ -185,7 +160,18 @@ impl Node for Service {
         };
         // Read last: a reader that finds a share erased then also sees the commit that replaced it.
         let commit = self.store.records().map(|records| records.commit.stamp);
-        Ok(Response::new(v1::ReadResponse { commit, pieces }))
+        let head = match head.filter(|known| commit > known.commit) {
+            Some(known) => (self
+                .add_news(Default::default(), call, known, Newest::FromAll)
+                .await)
+                .ok(),
+            None => None,
+        };
+        Ok(Response::new(v1::ReadResponse {
+            commit,
+            pieces,
+            head,
+        }))
     }
 
     async fn read_layout(
@@ -318,6 +304,7 @@ impl Node for Service {
                 certificate_warn_at: Some(lifetime.warn_at),
                 certificates: certificates_after.map_or(Vec::new(), |after| last_use.after(&after)),
                 follows_keys: true,
+                share_format: NEWEST_SHARE_FORMAT,
                 has_retired_commit: store.has_retired_commit(),
                 clock: Some(timing.clock()),
             })

@@ -54,8 +54,11 @@ async fn a_share_that_was_sealed_for_another_layout_is_not_decoded() {
     let signer = Signer::read(&name, &cluster.folder().join("master")).unwrap();
     let path = shares(&cluster, "n1").remove(0);
     let (layout, data) = open_share(&path);
-    let (mut writer, mut file) = (ShareWriter::default(), Vec::new());
-    writer.push(Run::new(0, noise(9, data.len()).into()), &mut file);
+    let (mut writer, mut file) = (ShareWriter::new(layout.hash), Vec::new());
+    writer.push(
+        Run::new(layout.hash, 0, noise(9, data.len()).into()),
+        &mut file,
+    );
     let other = noise(10, layout.encoded.len());
     file.push(writer.finish(&signer, layout.id, "n1", &other).unwrap());
     fs::write(path, file.concat()).unwrap();

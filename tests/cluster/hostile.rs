@@ -94,6 +94,7 @@ impl Node for Lie {
             sequence: u64::MAX,
         });
         Ok(Response::new(v1::ReadResponse {
+            head: None,
             commit,
             pieces: vec![piece; request.get_ref().ranges.len().min(2)],
         }))
@@ -247,7 +248,10 @@ async fn an_outsized_read_is_refused_with_the_limit() {
         vec![range(0, u32::MAX)],
         vec![range(0, 0); MAX_READ_RANGES + 1],
     ] {
-        let refusal = node.read(v1::ReadRequest { ranges }).await.unwrap_err();
+        let refusal = node
+            .read(v1::ReadRequest { ranges, head: None })
+            .await
+            .unwrap_err();
         assert!(
             refusal.code() == Code::InvalidArgument && refusal.message().contains("at most"),
             "{refusal}"
@@ -255,6 +259,7 @@ async fn an_outsized_read_is_refused_with_the_limit() {
     }
     assert!(
         node.read(v1::ReadRequest {
+            head: None,
             ranges: vec![range(0, 1); 100_000]
         })
         .await
@@ -262,7 +267,7 @@ async fn an_outsized_read_is_refused_with_the_limit() {
     );
     let ranges = vec![range(u64::MAX, 1), range(1, 1), range(0, 0), range(0, 1)];
     let pieces = node
-        .read(v1::ReadRequest { ranges })
+        .read(v1::ReadRequest { ranges, head: None })
         .await
         .unwrap()
         .into_inner()
@@ -400,6 +405,7 @@ async fn a_call_that_is_held_back_does_not_outlive_its_callers_rights() {
             chunk_count: 1,
         };
         read.send(v1::ReadRequest {
+            head: None,
             ranges: vec![range],
         })
         .ok();

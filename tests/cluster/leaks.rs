@@ -329,10 +329,10 @@ async fn plant_leaky_code(cluster: &dmuss::Cluster) {
         stripes: vec![stripe],
         ..Default::default()
     };
-    let layout = Layout::encode(layout).unwrap();
+    let layout = Layout::encode(layout, Default::default()).unwrap();
 
-    let (mut writer, mut file) = (ShareWriter::default(), Vec::new());
-    writer.push(Run::new(0, index.to_vec().into()), &mut file);
+    let (mut writer, mut file) = (ShareWriter::new(layout.hash), Vec::new());
+    writer.push(Run::new(layout.hash, 0, index.to_vec().into()), &mut file);
     file.push(writer.finish(&signer, id, "n1", &layout.encoded).unwrap());
     let share = v1::StageRequest {
         epoch: last.stamp.epoch,

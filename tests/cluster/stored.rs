@@ -1,7 +1,7 @@
 //! Clusters that earlier releases stored must open, whole, in this one.
 //!
 //! Never change a folder under `tests/stored`. For a new format, add one beside the others:
-//! `DMUSS_STORE=tests/stored/v2 cargo test --test cluster store_clusters -- --ignored`.
+//! `DMUSS_STORE=tests/stored/v3 cargo test --test cluster store_clusters -- --ignored`.
 
 use crate::support::*;
 use dmuss::admin::{Batch, provision};
@@ -12,7 +12,6 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 use std::{collections::BTreeMap, fs};
 
-const MODES: [(&str, &str); 2] = [("pairwise", PAPER_EXAMPLE), ("perfect", RESILIENT)];
 /// Enough for an index of several pages.
 pub const MANY: usize = 20;
 
@@ -30,8 +29,10 @@ pub fn long_name(i: usize) -> String {
 #[tokio::test]
 #[ignore = "writes a new fixture into DMUSS_STORE"]
 async fn store_clusters() {
-    for (mode, topology) in MODES {
-        let mut cluster = start(&format!("{topology}\n[writers]\nci = [\"alice\"]\n")).await;
+    for mode in ["cipher", "perfect"] {
+        let topology = RESILIENT.replace("perfect", mode);
+        let rest = "[store]\nhash = \"blake3\"\n[writers]\nci = [\"alice\"]";
+        let mut cluster = start(&format!("{topology}\n{rest}\n")).await;
         let admin = cluster.admin().unwrap();
         let joint = (0..4).fold(Batch::new(), |batch, user| {
             batch.put(USERS[user], "file", pattern(user)).unwrap()
@@ -156,11 +157,12 @@ async fn every_stored_cluster_opens_whole() {
         .map(|entry| entry.unwrap().path())
         .filter(|path| path.is_dir())
         .collect();
-    assert!(!releases.is_empty());
-    for stored in releases
+    let modes = releases
         .iter()
-        .flat_map(|release| MODES.map(|(mode, _)| release.join(mode)))
-    {
+        .flat_map(|release| fs::read_dir(release).unwrap());
+    let clusters = Vec::from_iter(modes.map(|mode| mode.unwrap().path()));
+    assert!(clusters.len() >= 4);
+    for stored in clusters {
         let (scratch, mut ports) = (tempfile::tempdir().unwrap(), Ports::default());
         let dir = scratch.path();
         copy_tree(&stored, dir);

@@ -28,7 +28,7 @@ impl Drawn {
             sets,
             lost_nodes,
             down_nodes,
-            privacy: pick(random, &["perfect", "pairwise"]),
+            privacy: pick(random, &["perfect", "pairwise", "cipher"]),
             site_of: BTreeMap::new(),
         }
     }
@@ -53,7 +53,7 @@ impl Drawn {
             sets,
             lost_nodes: down_nodes + spare * random.random_range(0..=1),
             down_nodes,
-            privacy: pick(random, &["perfect", "pairwise"]),
+            privacy: pick(random, &["perfect", "pairwise", "cipher"]),
             site_of,
         }
     }
@@ -65,6 +65,9 @@ impl Drawn {
             "alice: {alice}, bob: {bob}; privacy = '{}'; down_nodes = {}; lost_nodes = {}",
             self.privacy, self.down_nodes, self.lost_nodes
         );
+        if self.sets[0].len() % 2 == 1 {
+            sketch += "; [store]; hash = 'blake3'";
+        }
         for (site, nodes) in self.sites().iter().enumerate() {
             let table = if site == 0 { "; [sites]" } else { "" };
             sketch += &format!("{table}; s{site} = {nodes:?}");

@@ -124,7 +124,7 @@ async fn killing_a_node_in_put_commit_repair_and_erase_loses_nothing() {
     kill_at_every_step(
         LAGGARD,
         Shape {
-            pairwise: true,
+            privacy: dmuss_scheme::Privacy::Pairwise,
             ..Shape::default()
         },
     )

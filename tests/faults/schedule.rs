@@ -5,6 +5,8 @@ use crate::files::Damage;
 use crate::proxy::Link;
 use crate::workload::pick;
 use crate::world::Shape;
+use dmuss_input::ShareHash;
+use dmuss_scheme::Privacy;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 use std::time::Duration;
 
@@ -73,7 +75,8 @@ impl Schedule {
     pub fn of(seed: u64) -> Self {
         let random = &mut StdRng::seed_from_u64(seed);
         let first = Shape {
-            pairwise: seed % 2 == 1,
+            privacy: Privacy::ALL[seed as usize % 3],
+            hash: ShareHash::ALL[seed as usize % 2],
             replaced: false,
             traded: random.random(),
         };
@@ -104,7 +107,12 @@ fn episode(random: &mut StdRng, shape: &mut Shape) -> Episode {
             ..*shape
         })),
         8 => Some(Job::Apply(Shape {
-            pairwise: !shape.pairwise,
+            privacy: Vec::from_iter(
+                Privacy::ALL
+                    .into_iter()
+                    .filter(|&kind| kind != shape.privacy),
+            )[began as usize % 2],
+            hash: ShareHash::ALL[began as usize / 2 % 2],
             ..*shape
         })),
         _ => None,

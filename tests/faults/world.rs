@@ -7,7 +7,9 @@ use crate::proxy::Proxy;
 use dmuss::admin::{self, RepairOptions, provision};
 use dmuss::{ports::Ports, user};
 use dmuss_daemon::{Daemon, bind};
+use dmuss_input::ShareHash;
 use dmuss_proto::{config::Config, lock, timing::Timing};
+use dmuss_scheme::Privacy;
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -22,7 +24,8 @@ pub const USERS: [&str; 3] = ["alice", "bob", "carol"];
 /// One of the topologies between which the tests move. Each tolerates one bad node.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Shape {
-    pub pairwise: bool,
+    pub privacy: Privacy,
+    pub hash: ShareHash,
     /// n7 stands in for n4. Reads go on during this change.
     pub replaced: bool,
     /// alice and carol have traded a node. No code is private against their old and new sets
@@ -75,13 +78,9 @@ pub struct World {
 }
 
 fn topology(hosts: &BTreeMap<&str, Host>, shape: Shape) -> String {
-    let privacy = if shape.pairwise {
-        "pairwise"
-    } else {
-        "perfect"
-    };
+    let Shape { privacy, hash, .. } = shape;
     let mut text = format!(
-        "cluster = \"faults\"\n[policy]\nprivacy = \"{privacy}\"\n[store]\nkeep_versions = 3\n\
+        "cluster = \"faults\"\n[policy]\nprivacy = \"{privacy}\"\n[store]\nkeep_versions = 3\nhash = \"{hash}\"\n\
          [master]\naddress = \"{}\"\n[nodes]\n",
         hosts[MASTER].front.address
     );

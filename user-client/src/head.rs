@@ -83,6 +83,24 @@ impl Heads {
         lock(&self.known).view.clone()
     }
 
+    /// Asks for what is newer than the known records.
+    pub fn request(&self) -> HeadRequest {
+        let known = lock(&self.known);
+        HeadRequest {
+            commit: known.view.as_ref().map(|view| view.commit.stamp),
+            roster: known.roster.as_ref().map(|roster| roster.stamp()),
+            takes_excerpt: true,
+        }
+    }
+
+    /// Takes in the news that came with the reads of `reader`. Gives the view if they show it to be the newest.
+    pub fn catch_up(&self, reader: &Reader) -> Option<Arc<View>> {
+        // Which node has sent bad news is for a refresh to say.
+        let mut news = reader.take_news().into_iter();
+        news.try_for_each(|reply| self.absorb(reply)).ok()?;
+        self.known().filter(|view| self.is_confirmed(view, reader))
+    }
+
     /// Whether the nodes that `answered` are sure to include one that has the newest commit.
     fn is_quorum(&self, answered: impl Fn(&str) -> bool, failed: impl Fn(&str) -> bool) -> bool {
         let Some(roster) = lock(&self.known).roster.clone() else {
@@ -196,14 +214,7 @@ impl Heads {
 
     async fn poll(&self, reader: &Reader, mut deadline: Instant) -> Result<Polled> {
         let links = self.nodes.all();
-        let request = {
-            let known = lock(&self.known);
-            HeadRequest {
-                commit: known.view.as_ref().map(|view| view.commit.stamp),
-                roster: known.roster.as_ref().map(|roster| roster.stamp()),
-                takes_excerpt: true,
-            }
-        };
+        let request = self.request();
         let mut calls = FuturesUnordered::new();
         for (index, link) in links.iter().enumerate() {
             calls.push(async move { (index, link.channel.node().head(request).await) });

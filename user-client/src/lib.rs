@@ -247,10 +247,10 @@ impl Client {
         version: Option<u64>,
         patience: Duration,
     ) -> Result<Secret> {
-        let mut guess = None;
+        let (mut guess, mut newest) = (None, None);
         if let Some(view) = self.heads.known() {
             // Nodes say with every read what their newest commit is, so one round trip can do.
-            let reader = self.reader();
+            let reader = self.reader().asking_for_news(self.heads.request());
             let read = async {
                 let found = view
                     .find(&reader, name, version)
@@ -270,6 +270,9 @@ impl Client {
                 // If a node failed, the read is repeated so that the report names it.
                 guess = reader.faults().is_empty().then_some((secret, found));
             }
+            // Shares that are gone may have been replaced. Any other fault is for a refresh to name.
+            let is_sound = reader.faults().is_empty() || reader.met_only_bad_shares();
+            newest = self.heads.catch_up(&reader).filter(|_| is_sound);
         }
         let guess = &guess;
         let read = |view: Arc<View>, reader| async move {
@@ -280,7 +283,7 @@ impl Client {
                 _ => found.read(&reader).await,
             }
         };
-        let (secret, reader) = self.consistently(read).await?;
+        let (secret, reader) = self.consistently_from(newest, read).await?;
         self.report(&reader);
         Ok(secret)
     }
@@ -290,11 +293,23 @@ impl Client {
     where
         F: Future<Output = Result<T>>,
     {
-        let mut reader = self.reader();
-        let mut view = self
-            .heads
-            .refresh(&reader, self.heads.nodes.timing.call)
-            .await?;
+        self.consistently_from(None, read).await
+    }
+
+    /// The same, where the `newest` view may be known.
+    async fn consistently_from<T, F>(
+        &self,
+        newest: Option<Arc<View>>,
+        read: impl Fn(Arc<View>, Reader) -> F,
+    ) -> Result<(T, Reader)>
+    where
+        F: Future<Output = Result<T>>,
+    {
+        let (mut reader, patience) = (self.reader(), self.heads.nodes.timing.call);
+        let mut view = match newest {
+            Some(view) => view,
+            None => self.heads.refresh(&reader, patience).await?,
+        };
         for _ in 1..ATTEMPTS {
             match read(view.clone(), reader.clone()).await {
                 Ok(value) => return Ok((value, reader)),

@@ -52,6 +52,12 @@ pub fn difference(old: &Topology, new: &Topology) -> Vec<Difference> {
         |period| period,
         show,
     );
+    list.setting(
+        "hash",
+        [old.hash, new.hash],
+        |_| (),
+        |hash| hash.to_string(),
+    );
     list.admins(&old.admins, &new.admins);
     list.refresh(old.refresh_every, new.refresh_every);
     if old.cluster != new.cluster {
@@ -134,13 +140,9 @@ impl List {
     }
 
     fn policy(&mut self, old: &Policy, new: &Policy) {
-        let strength = |privacy| match privacy {
-            Privacy::Perfect => 2,
-            Privacy::Pairwise => 1,
-            _ => 0,
-        };
-        self.setting("privacy", [old.privacy, new.privacy], strength, |privacy| {
-            privacy.to_string()
+        let privacy = [old.privacy, new.privacy];
+        self.setting("privacy", privacy, Privacy::strength, |kind| {
+            kind.to_string()
         });
         self.count("colluding_users", old.colluding_users, new.colluding_users);
         self.count("colluding_nodes", old.colluding_nodes, new.colluding_nodes);

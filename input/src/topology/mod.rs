@@ -3,6 +3,7 @@
 mod address;
 pub(crate) mod difference;
 mod document;
+mod hash;
 mod parse;
 mod people;
 mod sites;
@@ -18,6 +19,8 @@ use crate::error::{quoted, shown_path};
 use crate::limits::MAX_TOML_BYTES;
 use crate::units::format_duration;
 use crate::{Error, Result, text};
+
+pub use hash::ShareHash;
 
 /// The version of the file's format that this release reads and writes.
 const FORMAT: usize = 1;
@@ -58,6 +61,8 @@ pub struct Topology {
     pub keep_for: Option<Duration>,
     /// How often every share is rewritten with fresh randomness, if on a schedule.
     pub refresh_every: Option<Duration>,
+    /// The hash with which shares are verified.
+    pub hash: ShareHash,
     source: Source,
 }
 
@@ -218,9 +223,11 @@ impl Topology {
         ];
         let periods =
             periods.map(|(key, period)| Some(format!("{key} = \"{}\"", format_duration(period?))));
-        if self.keep_versions != DEFAULT_KEEP_VERSIONS || periods.iter().any(Option::is_some) {
+        let hash = (self.hash != ShareHash::default()).then(|| format!("hash = \"{}\"", self.hash));
+        let store = Vec::from_iter(periods.into_iter().flatten().chain(hash));
+        if self.keep_versions != DEFAULT_KEEP_VERSIONS || !store.is_empty() {
             lines.push(format!("\n[store]\nkeep_versions = {}", self.keep_versions));
-            lines.extend(periods.into_iter().flatten());
+            lines.extend(store);
         }
         if let Some((first, standby)) = self.masters.split_first() {
             lines.push(format!("\n[master]\naddress = {}", string(first)));

@@ -7,7 +7,8 @@ use dmuss_scheme::{Policy, Privacy};
 
 use super::document::{Document, Entry};
 use super::{
-    DEFAULT_KEEP_VERSIONS, FORMAT, Source, Topology, master_label, node_label, people, sites,
+    DEFAULT_KEEP_VERSIONS, FORMAT, ShareHash, Source, Topology, master_label, node_label, people,
+    sites,
 };
 use crate::error::quoted;
 use crate::limits::{MAX_ACCESS_SET_NODES, MAX_KEEP_VERSIONS, MAX_MASTERS, MAX_NODES, MAX_USERS};
@@ -41,7 +42,7 @@ const POLICY: Section = Section {
 };
 const STORE: Section = Section {
     place: "under [store]",
-    keys: &["keep_versions", "keep_for", "refresh_every"],
+    keys: &["keep_versions", "keep_for", "refresh_every", "hash"],
 };
 const MASTER: Section = Section {
     place: "under [master]",
@@ -49,7 +50,7 @@ const MASTER: Section = Section {
 };
 
 /// Settings that came after the first release, in whose files they were valid names.
-const LATER_KEYS: &[&str] = &["keep_for", "colluding_sites", "down_sites"];
+const LATER_KEYS: &[&str] = &["keep_for", "hash", "colluding_sites", "down_sites"];
 
 pub(super) fn topology(text: &str, origin: &str) -> Result<Topology> {
     // Text copied from a web page has non-breaking spaces, and no value here can mean one.
@@ -80,6 +81,8 @@ pub(super) fn topology(text: &str, origin: &str) -> Result<Topology> {
         period(&store, "keep_for")?,
         period(&store, "refresh_every")?,
     );
+    let hash = find(&store, "hash").map(|entry| one_of(entry, &ShareHash::ALL));
+    let hash = hash.transpose()?.unwrap_or_default();
     let mut lines = HashMap::new();
     let mut masters = Vec::new();
     for (position, entry) in master_entries(&table("master")?)?.iter().enumerate() {
@@ -115,6 +118,7 @@ pub(super) fn topology(text: &str, origin: &str) -> Result<Topology> {
         keep_versions,
         keep_for,
         refresh_every,
+        hash,
         source: Source {
             origin: origin.to_owned(),
             lines,
@@ -164,7 +168,7 @@ fn policy(entries: &[Entry], has_sites: bool) -> Result<Policy> {
     };
     let mut policy = Policy::default();
     if let Some(entry) = find(entries, "privacy") {
-        policy.privacy = privacy(entry)?;
+        policy.privacy = one_of(entry, &Privacy::ALL)?;
     }
     policy.colluding_users = count("colluding_users", 1, MAX_USERS, policy.colluding_users)?;
     policy.colluding_nodes = count("colluding_nodes", 0, MAX_NODES, policy.colluding_nodes)?;
@@ -180,17 +184,18 @@ fn policy(entries: &[Entry], has_sites: bool) -> Result<Policy> {
     }
 }
 
-fn privacy(entry: Entry) -> Result<Privacy> {
-    let word = entry.text()?;
-    match word.to_ascii_lowercase().as_str() {
-        "perfect" => Ok(Privacy::Perfect),
-        "pairwise" => Ok(Privacy::Pairwise),
-        _ => Err(entry.error(format!(
-            "unknown privacy {}; {}",
-            quoted(word),
-            advice(word, &["perfect", "pairwise"])
-        ))),
-    }
+/// The choice that an entry names, in capitals or not, and with or without a hyphen.
+fn one_of<T: Copy + ToString>(entry: Entry, choices: &[T]) -> Result<T> {
+    let (word, names) = (
+        entry.text()?,
+        Vec::from_iter(choices.iter().map(T::to_string)),
+    );
+    let plain = word.to_ascii_lowercase().replace('-', "");
+    let found = names.iter().position(|name| *name == plain);
+    found.map(|at| choices[at]).ok_or_else(|| {
+        let advice = advice(word, &Vec::from_iter(names.iter().map(String::as_str)));
+        entry.error(format!("unknown {} {}; {advice}", entry.key, quoted(word)))
+    })
 }
 
 fn period(entries: &[Entry], key: &str) -> Result<Option<Duration>> {

@@ -9,7 +9,7 @@ use crate::model::admission::{Admission, Decision};
 use crate::model::erasure::{Review, Shelf, Warrant};
 use crate::model::health::Tick;
 use crate::model::history::{History, Report};
-use crate::model::{clock, fault::Fault, state::State};
+use crate::model::{clock, fault::Fault, formats, state::State};
 use crate::term::stepped_down;
 use dmuss_fetch::{Link, Nodes};
 use dmuss_proto::format::{delta, records::Commit};
@@ -106,6 +106,7 @@ impl Prober {
             node.certificate = Some(lifetime).filter(|lifetime| lifetime.expires_at != 0);
             (node.follows_keys, node.has_retired_commit) =
                 (inventory.follows_keys, inventory.has_retired_commit);
+            node.share_format = Some(inventory.share_format);
             node.clock_offset = inventory
                 .clock
                 .map(|theirs| clock::offset(theirs, received_at));
@@ -163,6 +164,9 @@ impl Prober {
         } else {
             self.tell(link, &state, None, "").await?;
         }
+
+        // Only now, as a node that is too old must still hear of revocations, and of a way back.
+        formats::check_node(state.rules.sides()[0], name, inventory.share_format)?;
 
         let found = ledger.retired(|retired| {
             self.roll.with(|health| {

@@ -6,7 +6,7 @@ use crate::fleet::{call::within, quorum};
 use crate::model::fault::{Failures, Fault};
 use crate::model::hindrance::{self, Orphans, Outlook};
 use crate::model::route::{self, Course, Route};
-use crate::model::{revoking, state::State};
+use crate::model::{formats, revoking, state::State};
 use dmuss_daemon::Call;
 use dmuss_fetch::Nodes;
 use dmuss_input::{Topology, limits::APPLY_WAIT_TIME};
@@ -136,6 +136,11 @@ impl Applier {
         };
         let mut notes = self.check_removals(&route, orphans)?;
         let unchanged = |error: Error| error.context("nothing has changed");
+        if course == Course::Begin {
+            let fleet = &self.rewriter.fleet;
+            (fleet.health(|health| formats::check_nodes(target, health))).map_err(unchanged)?;
+        }
+        notes.extend(formats::notes(&state.rules.topology, route.target()));
         let (checked, thin) = self.outlook(&state, route.target(), |outlook| {
             let checked = match course {
                 Course::InForce | Course::Begin => outlook.check_beginning(&route),
@@ -233,7 +238,9 @@ impl Applier {
                     ..Default::default()
                 };
                 calls.push((link.name.clone(), async move {
-                    within(term.timing.call, link.channel.node().inventory(request)).await?;
+                    let inventory =
+                        within(term.timing.call, link.channel.node().inventory(request)).await?;
+                    formats::check_node(route.target(), &link.name, inventory.share_format)?;
                     // A node that is added again must not come with the key that it was removed with.
                     let shown = link.channel.peer().await.map_err(Fault::unwell)?;
                     let checked = check_revocations(revoked, &shown);

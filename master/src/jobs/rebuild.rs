@@ -36,13 +36,14 @@ pub async fn rebuild(
     if let Some(fault) = fleet.health(|health| health.obstacle(&link.name, layout.roster)) {
         return Err(Failure::Writing(fault));
     }
-    let mut sink = Sink::new(fleet.term.epoch, link, layout.id, Space::Free, "");
+    let hash = layout.hash;
+    let mut sink = Sink::new(fleet.term.epoch, link, (layout.id, hash), Space::Free, "");
     let solve = |window: Window| {
         let reader = reader.clone();
         async move {
             let (offset, solved) = (window.offset, reader.window(window).await?);
             let bytes = solved.len();
-            let run = blocking(move || Run::new(offset, bytes::Bytes::from_owner(solved)));
+            let run = blocking(move || Run::new(hash, offset, bytes::Bytes::from_owner(solved)));
             Ok((bytes, run.await))
         }
     };

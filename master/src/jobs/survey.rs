@@ -62,6 +62,7 @@ async fn useless_nodes(fleet: &Fleet, placed: &Placed) -> HashSet<String> {
                 chunk_count: 1,
             };
             let request = ReadRequest {
+                head: None,
                 ranges: vec![range],
             };
             let reply = within(fleet.term.timing.call, link.channel.node().read(request)).await;

@@ -290,7 +290,7 @@ fn meets_plan(placed: &Placed, rules: &Rules) -> bool {
     let fullest = match is_worth_a_plan(layout.users.iter().map(|user| user.payload_bytes)) {
         true => (rules.planner.plan(&sizes).ok()).map(|plan| plan.fullest_node_bytes()),
         false => rules.user(&layout.users[0].name).and_then(|user| {
-            let solo = rules.planner.solo(user).ok()?;
+            let solo = rules.planner.for_payloads().solo(user).ok()?;
             let columns = solo.code().columns().chunk_by(|a, b| a == b);
             let width = sizes[user].div_ceil(solo.code().parts()[0].rate() as u64);
             Some(width * columns.map(<[usize]>::len).max()? as u64)
@@ -458,7 +458,7 @@ mod tests {
         );
         layout.stripes[0] = body("alice: n1 n2 n3").stripes.remove(0);
         let partial = Placed {
-            layout: Layout::encode(layout).unwrap().into(),
+            layout: Layout::encode(layout, Default::default()).unwrap().into(),
             ..Placed::clone(&state.placements[0])
         };
         for (placed, may_move) in [(&*state.placements[0], true), (&partial, false)] {

@@ -1,6 +1,6 @@
 //! Placing around nodes that are down, for a rewrite that cannot wait for them.
 
-use super::rules::Rules;
+use super::rules::{Rules, solo_nodes};
 use dmuss_scheme::Planner;
 
 /// Each user that is tried by itself costs a check of the whole topology.
@@ -23,14 +23,8 @@ pub fn planner(rules: &Rules, users: &[usize], down: impl Fn(&str) -> bool) -> O
         let planner = Planner::new(access, policy).ok().filter(|_| has_nodes)?;
         // A node that is leaving may still be in the set.
         let is_whole = |&user: &usize| {
-            let code = planner.solo(user);
-            code.is_ok_and(|code| {
-                !code
-                    .code()
-                    .columns()
-                    .iter()
-                    .any(|&node| down(&planner.access().nodes()[node]))
-            })
+            let is_up = |&node: &usize| !down(&planner.access().nodes()[node]);
+            solo_nodes(&planner, user).is_some_and(|nodes| nodes.iter().all(is_up))
         };
         detoured.iter().all(is_whole).then_some(planner)
     };

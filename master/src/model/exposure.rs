@@ -7,7 +7,7 @@ use dmuss_input::Topology;
 use dmuss_proto::format::layout::Layout;
 use dmuss_proto::v1::{self, AuditResponse, Phase};
 use dmuss_proto::{Error, Result};
-use dmuss_scheme::{Access, Policy};
+use dmuss_scheme::{Access, Policy, Privacy};
 use std::collections::{BTreeMap, HashSet};
 
 /// Whether users that see this much of a placement, its nodes, and the sites of these `sides` learn
@@ -65,6 +65,7 @@ pub fn audit(
         }
     }
     report.placements += 1;
+    report.computational += u64::from(layout.enciphered && policy.privacy != Privacy::Perfect);
     report.stripes += layout.stripes.len() as u64;
     let exposures = exposed
         .into_iter()

@@ -2,7 +2,8 @@
 //!
 //! A placement is *unfit* for either of two reasons. It is *revealing* if a grant that is still to
 //! come would show more of it, and it is not private against that and all that was seen before,
-//! under the stricter policy. It is *stranded* if it does not keep the promises of the target.
+//! under the stricter policy. It is *stranded* if it does not keep the promises of the target, or
+//! has another hash.
 
 use super::exposure::is_private;
 use super::fault::{Failures, Fault};
@@ -54,7 +55,8 @@ impl Fitness {
                 }
             };
             let meets_target = || {
-                (is_known || !rules.raises_privacy())
+                layout.hash == rules.target.hash
+                    && (is_known || !rules.raises_privacy())
                     && rules.admits_to_target(layout)
                     && (!has_past || is_private(layout, &sights, rules.target.policy, &[]))
             };

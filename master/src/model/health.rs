@@ -39,6 +39,8 @@ pub struct NodeHealth {
     pub certificate: Option<Lifetime>,
     /// It knows of key changes, and of more revocations than serial numbers.
     pub follows_keys: bool,
+    /// The newest format version of a share that it has said it knows.
+    pub share_format: Option<u32>,
     /// Its commit is signed with a retired key, so it reports none.
     pub has_retired_commit: bool,
     /// How far its clock is ahead of the master's, in milliseconds.

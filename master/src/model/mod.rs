@@ -15,6 +15,7 @@ pub mod erasure;
 pub mod exposure;
 pub mod fault;
 pub mod fitness;
+pub mod formats;
 pub mod grants;
 pub mod grouping;
 pub mod health;

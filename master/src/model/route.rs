@@ -242,11 +242,12 @@ fn tenants<'a>(state: &'a State, ids: &HashSet<PlacementId>) -> impl Iterator<It
     chosen.flat_map(|placed| placed.users())
 }
 
-/// Whether what was rewritten while preparing, on the old sets and for the old faults, must move again.
+/// Whether what was rewritten while preparing, on the old sets, for the old faults and with the old hash, must move again.
 fn moves_again(rules: &Rules) -> bool {
     let (old, new) = (rules.topology.policy, rules.target.policy);
     let kept: HashSet<_> = rules::pairs(&rules.target.users).collect();
-    old.down_nodes < new.down_nodes
+    rules.topology.hash != rules.target.hash
+        || old.down_nodes < new.down_nodes
         || old.lost_nodes < new.lost_nodes
         || new.down_sites > 0 && sites::changes_outages(&rules.topology, &rules.target)
         || rules::pairs(&rules.topology.users)

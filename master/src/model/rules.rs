@@ -2,13 +2,13 @@
 
 use super::quorum::Quorum;
 use super::{memory, neighbours, sites};
-use dmuss_input::Topology;
+use dmuss_input::{ShareHash, Topology};
 use dmuss_proto::format::layout::{Layout, Stripe};
 use dmuss_proto::tolerance::Tolerance;
 use dmuss_proto::v1::{self, Grant, NodeAddress, Phase, Section};
 use dmuss_proto::{Error, Result};
 use dmuss_scheme::{Access, Code, Part, Planner, Policy, Privacy};
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 
 /// The rules of one phase of one topology.
 pub struct Rules {
@@ -62,8 +62,8 @@ pub fn pairs(sets: &[(String, Vec<String>)]) -> impl Iterator<Item = (&str, &str
 fn as_private_as(mut policy: Policy, other: Policy) -> Policy {
     policy.colluding_users = policy.colluding_users.max(other.colluding_users);
     policy.colluding_nodes = policy.colluding_nodes.max(other.colluding_nodes);
-    if other.privacy == Privacy::Perfect {
-        policy.privacy = Privacy::Perfect;
+    if other.privacy.strength() > policy.privacy.strength() {
+        policy.privacy = other.privacy;
     }
     policy
 }
@@ -263,14 +263,16 @@ impl Rules {
             .map(|&node| access.nodes()[node].as_str())
     }
 
-    /// The nodes of the stripe that a user has to itself. They may be fewer than its set, or others.
+    /// The nodes of the stripes that a user has to itself. They may be fewer than its set, or others.
     pub fn solo_nodes(&self, user: usize) -> Vec<&str> {
         let names = self.planner.access().nodes();
-        let code = self.planner.solo(user);
-        let columns = code.iter().flat_map(|code| code.code().columns());
-        let mut nodes = Vec::from_iter(columns.map(|&node| names[node].as_str()));
-        nodes.dedup();
-        nodes
+        let nodes = solo_nodes(&self.planner, user).unwrap_or_default();
+        nodes.into_iter().map(|node| names[node].as_str()).collect()
+    }
+
+    /// The hash of new shares.
+    pub fn hash(&self) -> ShareHash {
+        self.sides()[0].hash
     }
 
     /// As [`Self::user`], with an error that says what to do.
@@ -419,11 +421,26 @@ impl Rules {
     }
 }
 
+/// The nodes of a user's own stripes, for its index and for its payload.
+pub fn solo_nodes(planner: &Planner, user: usize) -> Option<BTreeSet<usize>> {
+    let codes = [
+        planner.solo(user).ok()?,
+        planner.for_payloads().solo(user).ok()?,
+    ];
+    Some(
+        codes
+            .iter()
+            .flat_map(|code| code.code().columns())
+            .copied()
+            .collect(),
+    )
+}
+
 fn turns(roster: &v1::Roster) -> u32 {
     roster.change.map_or(0, |change| change.turns)
 }
 
-/// `pairwise` protects only enciphered payloads. Everything else must be perfectly private.
+/// `pairwise` and `cipher` protect only enciphered payloads. Everything else must be perfectly private.
 pub fn stripe_policy(mut policy: Policy, layout: &Layout, stripe: &Stripe) -> Policy {
     if stripe.section == Section::Index || !layout.enciphered {
         policy.privacy = Privacy::Perfect;

@@ -231,12 +231,13 @@ pub fn put(state: &State, user: &str, name: &str) -> Step {
 
 /// A placement that gives each of these users stripes of its own.
 pub fn placed(state: &State, users: Vec<(&str, Vec<Entry>)>) -> Arc<Placed> {
+    let planner = &state.rules.planner;
     let mut layout = v1::Layout {
         id: PlacementId::fresh(state.commit.stamp.epoch).to_bytes(),
+        enciphered: planner.policy().privacy != dmuss_scheme::Privacy::Perfect,
         roster: Some(state.roster.stamp()),
         ..Default::default()
     };
-    let planner = &state.rules.planner;
     for (tenant, (user, entries)) in users.iter().enumerate() {
         let bytes = 256 * entries.len() as u64;
         layout.users.push(v1::Tenant {
@@ -245,8 +246,11 @@ pub fn placed(state: &State, users: Vec<(&str, Vec<Entry>)>) -> Arc<Placed> {
             index_bytes: bytes,
             root_bytes: 256,
         });
-        let code = planner.solo(state.rules.user(user).unwrap()).unwrap();
-        for section in [Section::Payload, Section::Index] {
+        for (section, coder) in [
+            (Section::Payload, planner.for_payloads()),
+            (Section::Index, planner),
+        ] {
+            let code = coder.solo(state.rules.user(user).unwrap()).unwrap();
             let mut stripe = super::placed::stripe(
                 code.code(),
                 section,
@@ -268,7 +272,7 @@ pub fn placed(state: &State, users: Vec<(&str, Vec<Entry>)>) -> Arc<Placed> {
         }
     }
     Arc::new(Placed {
-        layout: Layout::encode(layout).unwrap().into(),
+        layout: Layout::encode(layout, state.rules.hash()).unwrap().into(),
         indexes: users
             .into_iter()
             .map(|(_, entries)| Index::Known(entries))

@@ -1,5 +1,6 @@
 //! The arithmetic of placing: a slice of one stripe, enciphered, encoded and hashed. No I/O.
 
+use dmuss_input::ShareHash;
 use dmuss_proto::format::layout::{Cut, MAX_BLOCK_SHARE_BYTES};
 use dmuss_proto::format::share::{CHUNK_BYTES, Run, span};
 use dmuss_proto::secrecy::{Keystream, Plain, Random};
@@ -56,6 +57,7 @@ type Cipher = (Arc<Keystream>, u64);
 
 pub struct Job {
     pub shape: Arc<Shape>,
+    pub hash: ShareHash,
     pub width: u64,
     /// For each part: its bytes, and how to encipher them.
     pub messages: Vec<(Plain, Option<Cipher>)>,
@@ -115,7 +117,7 @@ impl Job {
         shares
             .into_iter()
             .zip(self.offsets)
-            .map(|(share, offset)| Some(Run::new(offset?, share.into())))
+            .map(|(share, offset)| Some(Run::new(self.hash, offset?, share.into())))
             .collect()
     }
 }

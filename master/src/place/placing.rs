@@ -129,7 +129,7 @@ impl Placing {
             blocking(move || {
                 users
                     .into_iter()
-                    .for_each(|user| _ = rules.planner.solo(user))
+                    .for_each(|user| _ = rules.solo_nodes(user))
             })
             .await;
         }
@@ -194,7 +194,7 @@ impl Placing {
         {
             let mut stripes = Vec::new();
             for (user, size) in sizes.into_iter().filter(|&(_, size)| size > 0) {
-                let (shape, rate) = self.solo(user)?;
+                let (shape, rate) = self.solo(user, Section::Payload)?;
                 stripes.push((shape, size.div_ceil(rate)));
             }
             return Ok(stripes);
@@ -216,10 +216,14 @@ impl Placing {
         .await
     }
 
-    /// A user's own stripe, and its rate.
-    pub fn solo(&self, user: usize) -> Result<(Arc<Shape>, u64)> {
+    /// A user's own stripe for a section, and its rate.
+    pub fn solo(&self, user: usize, section: Section) -> Result<(Arc<Shape>, u64)> {
         let planner = self.detour.as_deref().unwrap_or(&self.rules.planner);
-        let code = planner.solo(user).map_err(Error::bad_input)?;
+        let code = match section {
+            Section::Index => planner.solo(user),
+            Section::Payload => planner.for_payloads().solo(user),
+        };
+        let code = code.map_err(Error::bad_input)?;
         Ok((
             Shape::new(&code).into(),
             code.code().parts()[0].rate() as u64,
@@ -301,7 +305,7 @@ impl Placing {
                     Sink::new(
                         fleet.term.epoch,
                         link,
-                        self.staging.id,
+                        (self.staging.id, self.rules.hash()),
                         self.space,
                         &self.request_ids,
                     )
@@ -339,6 +343,7 @@ impl Placing {
         });
         let mut job = Job {
             shape: shape.clone(),
+            hash: self.rules.hash(),
             width,
             messages: messages.collect(),
             offsets: Vec::new(),
@@ -400,7 +405,7 @@ impl Placing {
             self.write_index(tenant, entries).await?;
         }
         self.send_until(0).await?;
-        let layout = Layout::encode(std::mem::take(&mut self.layout))?;
+        let layout = Layout::encode(std::mem::take(&mut self.layout), self.rules.hash())?;
         let (Placer { ledger, fleet, .. }, timing) = (&self.placer, self.placer.fleet.term.timing);
         let mut calls = Vec::new();
         for (name, share) in layout.nodes.iter().zip(&mut self.shares) {
@@ -462,7 +467,7 @@ impl Placing {
         let (user, key) = (self.users[tenant], &self.tenants[tenant].key);
         let (bytes, root_bytes) = index::write(key, entries, &mut self.random);
         let name = self.rules.planner.access().users()[user].clone();
-        let (shape, rate) = self.solo(user)?;
+        let (shape, rate) = self.solo(user, Section::Index)?;
         self.layout.users.push(v1::Tenant {
             name,
             payload_bytes,

@@ -4,6 +4,7 @@ use crate::fleet::call::{fault, traced};
 use crate::model::{fault::Fault, state::Space};
 use bytes::Bytes;
 use dmuss_fetch::Link;
+use dmuss_input::ShareHash;
 use dmuss_proto::format::PlacementId;
 use dmuss_proto::format::share::{Run, ShareWriter};
 use dmuss_proto::format::signing::Signer;
@@ -45,7 +46,7 @@ impl Sink {
     pub fn new(
         epoch: u64,
         link: Arc<Link>,
-        id: PlacementId,
+        (id, hash): (PlacementId, ShareHash),
         space: Space,
         request_ids: &str,
     ) -> Self {
@@ -60,7 +61,7 @@ impl Sink {
             id,
             header,
             request_ids: request_ids.into(),
-            writer: ShareWriter::default(),
+            writer: ShareWriter::new(hash),
             unsent: VecDeque::new(),
             arrears: Duration::ZERO,
             call: None,
@@ -136,8 +137,9 @@ impl Sink {
         layout: &[u8],
         patience: Duration,
     ) -> Result<(), Fault> {
-        let tail =
-            std::mem::take(&mut self.writer).finish(signer, self.id, &self.link.name, layout)?;
+        let tail = self
+            .writer
+            .finish(signer, self.id, &self.link.name, layout)?;
         let mut rest = Bytes::from([self.unsent.make_contiguous().concat(), tail.into()].concat());
         let durable = async {
             while !rest.is_empty() {

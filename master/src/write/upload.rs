@@ -77,7 +77,7 @@ pub async fn upload(
 
 /// Places one value whose size is known only at its end, and gives that size.
 async fn stream_one(placing: &mut Placing, user: usize, incoming: &mut Incoming) -> Result<u64> {
-    let (shape, rate) = placing.solo(user)?;
+    let (shape, rate) = placing.solo(user, Section::Payload)?;
     placing.open_stripe(Section::Payload, &shape);
     let (full, mut size) = ((shape.step * rate) as usize, 0);
     // What is left of the padding, once the value has ended.

@@ -3,9 +3,10 @@
 //! A share holds its node's columns stripe by stripe, and within a stripe block by block. A user's
 //! section runs through its stripes in order, and within a block row by row.
 
+use super::hashing::{self, ShareHash};
 use super::records::Listing;
 use super::share::Geometry;
-use super::{Digest, PlacementId, check_version, digest};
+use super::{Digest, PlacementId, digest};
 use crate::v1::{self, Section, Stamp, Tenant};
 use crate::{Error, Result};
 use bytes::Bytes;
@@ -14,7 +15,6 @@ use dmuss_scheme::{Code, Part};
 use prost::Message;
 use std::{collections::BTreeMap, ops::Range};
 
-const LAYOUT_FORMAT: u32 = 1;
 /// What one node holds of one block must fit one read, with room for the chunks at its edges.
 pub const MAX_BLOCK_SHARE_BYTES: u64 = MAX_READ_BYTES as u64 / 2;
 
@@ -25,6 +25,8 @@ pub struct Layout {
     pub digest: Digest,
     pub roster: Stamp,
     pub enciphered: bool,
+    /// That of its shares.
+    pub hash: ShareHash,
     pub nodes: Vec<String>,
     /// The data in each node's share.
     pub share_bytes: Vec<u64>,
@@ -105,9 +107,9 @@ fn positions(values: &[u32]) -> Vec<usize> {
 }
 
 impl Layout {
-    pub fn encode(layout: v1::Layout) -> Result<Self> {
+    pub fn encode(layout: v1::Layout, hash: ShareHash) -> Result<Self> {
         let bytes = v1::Layout {
-            format: LAYOUT_FORMAT,
+            format: hash.format(),
             ..layout
         }
         .encode_to_vec();
@@ -131,8 +133,8 @@ impl Layout {
     pub fn parse(bytes: &[u8]) -> Result<Self> {
         let encoded = Bytes::copy_from_slice(bytes);
         let body = v1::Layout::decode(encoded.clone()).map_err(|_| damaged())?;
-        check_version(&"a placement's layout", body.format, LAYOUT_FORMAT)?;
         let mut layout = Self {
+            hash: hashing::of_format("a placement's layout", body.format)?,
             id: PlacementId::parse(&body.id).map_err(|_| damaged())?,
             digest: digest(bytes),
             encoded,

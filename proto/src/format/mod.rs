@@ -4,6 +4,7 @@ pub mod claim;
 pub mod delta;
 mod descent;
 pub mod excerpt;
+pub mod hashing;
 pub mod heads;
 pub mod index;
 pub mod layout;

@@ -1,12 +1,12 @@
-//! The share file: data in chunks, a SHA-256 tree over them, the layout, and the master's seal.
+//! The share file: data in chunks, a tree of hashes over them, the layout, and the master's seal.
 //!
 //! Each page of chunk hashes follows the chunks that it covers, so a share of any size is written
 //! in one pass and little memory. The upper levels of the tree come after the last such page.
 
+use super::hashing::{self, ShareHash, hash};
 use super::signing::{Kind, Signer, Verifier};
-use super::{Digest, Fields, PlacementId, check_version};
+use super::{Digest, Fields, PlacementId, digest};
 use crate::{Error, Result};
-use aws_lc_rs::digest::{self as sha, Context, SHA256};
 use bytes::Bytes;
 use dmuss_input::limits::{MAX_LAYOUT_BYTES, MAX_SHARE_BYTES};
 use std::ops::Range;
@@ -18,16 +18,12 @@ const HASH_BYTES: u64 = 32;
 pub const GROUP_BYTES: u64 = CHUNK_BYTES * FAN_OUT;
 const PAGE_BYTES: u64 = HASH_BYTES * FAN_OUT;
 pub const SEAL_BYTES: usize = 152;
-const SHARE_FORMAT: u32 = 1;
 const MAGIC: &[u8; 8] = b"DMUSSSHR";
 
-/// AWS-LC has assembly also for processors without SHA extensions, where sha2 is half as fast.
-fn digest(bytes: &[u8]) -> Digest {
-    to_array(sha::digest(&SHA256, bytes))
-}
-
-fn to_array(digest: sha::Digest) -> Digest {
-    std::array::from_fn(|at| digest.as_ref()[at])
+/// The hash of each `size` bytes.
+fn hash_each(kind: ShareHash, bytes: &[u8], size: u64) -> Vec<Digest> {
+    let pieces = bytes.chunks(size as usize);
+    pieces.map(|piece| hash(kind, piece)).collect()
 }
 
 /// The end of a share file. Its signature ties the share to its cluster, placement and node.
@@ -38,6 +34,7 @@ pub struct Seal {
     pub layout_digest: Digest,
     root: Digest,
     signature: [u8; 64],
+    hash: ShareHash,
 }
 
 /// A seal whose signature was checked. Only this can vouch for chunks.
@@ -47,18 +44,19 @@ pub struct VerifiedSeal(Seal);
 impl Seal {
     pub fn parse(bytes: &[u8]) -> Result<Self> {
         let mut fields = Fields::new("a share's seal", bytes);
-        let seal = Self {
+        let mut seal = Self {
             data_bytes: fields.u64()?,
             layout_bytes: fields.u32()?,
             layout_digest: fields.array()?,
             root: fields.array()?,
             signature: fields.array()?,
+            hash: ShareHash::default(),
         };
         let format = fields.u32()?;
         if fields.take(MAGIC.len())? != MAGIC {
             return Err(fields.damaged());
         }
-        check_version(&"a share", format, SHARE_FORMAT)?;
+        seal.hash = hashing::of_format("a share", format)?;
         if !(1..=MAX_SHARE_BYTES).contains(&seal.data_bytes)
             || seal.layout_bytes as usize > MAX_LAYOUT_BYTES
         {
@@ -80,7 +78,7 @@ impl Seal {
         [
             names.as_bytes(),
             &id.0,
-            &SHARE_FORMAT.to_le_bytes(),
+            &self.hash.format().to_le_bytes(),
             &self.fields(),
         ]
         .concat()
@@ -90,7 +88,7 @@ impl Seal {
         [
             &self.fields()[..],
             &self.signature,
-            &SHARE_FORMAT.to_le_bytes(),
+            &self.hash.format().to_le_bytes(),
             MAGIC,
         ]
         .concat()
@@ -124,14 +122,14 @@ impl VerifiedSeal {
         if !geometry.has(&chunks) || data.len() != span(&geometry.data_range(&chunks)) {
             return Err(proof.damaged());
         }
-        let mut hashes: Vec<Digest> = data.chunks(CHUNK_BYTES as usize).map(digest).collect();
+        let mut hashes = hash_each(self.0.hash, data, CHUNK_BYTES);
         for level in geometry.path(chunks) {
             let pages = proof.take(span(&level.pages) * HASH_BYTES as usize)?;
             let skipped = ((level.wanted.start - level.pages.start) * HASH_BYTES) as usize;
             if !pages[skipped..].starts_with(hashes.as_flattened()) {
                 return Err(proof.damaged());
             }
-            hashes = pages.chunks(PAGE_BYTES as usize).map(digest).collect();
+            hashes = hash_each(self.0.hash, pages, PAGE_BYTES);
         }
         if hashes != [self.0.root] {
             return Err(proof.damaged());
@@ -227,37 +225,48 @@ impl Geometry {
 pub struct Run {
     offset: u64,
     data: Bytes,
+    hash: ShareHash,
     hashes: Vec<Digest>,
 }
 
 impl Run {
-    pub fn new(offset: u64, data: Bytes) -> Self {
+    pub fn new(hash: ShareHash, offset: u64, data: Bytes) -> Self {
         let head = ((offset.next_multiple_of(CHUNK_BYTES) - offset) as usize).min(data.len());
-        let hashes = data[head..]
-            .chunks_exact(CHUNK_BYTES as usize)
-            .map(digest)
-            .collect();
+        let whole = &data[head..data.len() - (data.len() - head) % CHUNK_BYTES as usize];
         Self {
             offset,
+            hash,
+            hashes: hash_each(hash, whole, CHUNK_BYTES),
             data,
-            hashes,
         }
     }
 }
 
 /// Turns runs, in order, into the bytes of a share file.
-#[derive(Default)]
 pub struct ShareWriter {
+    hash: ShareHash,
     data_bytes: u64,
-    open_chunk: Option<Context>,
+    /// The start of a chunk that the next run goes on with.
+    open_chunk: Vec<u8>,
     page: Vec<Digest>,
     page_hashes: Vec<Digest>,
 }
 
 impl ShareWriter {
+    pub fn new(hash: ShareHash) -> Self {
+        Self {
+            hash,
+            data_bytes: 0,
+            open_chunk: Vec::new(),
+            page: Vec::new(),
+            page_hashes: Vec::new(),
+        }
+    }
+
     /// Appends the file's next bytes to `out`.
     pub fn push(&mut self, run: Run, out: &mut Vec<Bytes>) {
         assert_eq!(run.offset, self.data_bytes, "runs come in order");
+        assert_eq!(run.hash, self.hash, "a share has one hash");
         let mut hashes = run.hashes.into_iter();
         let (mut hashed, mut emitted) = (0, 0);
         while hashed < run.data.len() {
@@ -266,9 +275,7 @@ impl ShareWriter {
             if count == CHUNK_BYTES as usize {
                 self.page.extend(hashes.next());
             } else {
-                self.open_chunk
-                    .get_or_insert_with(|| Context::new(&SHA256))
-                    .update(&run.data[hashed..hashed + count]);
+                self.open_chunk.extend(&run.data[hashed..hashed + count]);
                 if count == room {
                     self.close_chunk();
                 }
@@ -287,18 +294,19 @@ impl ShareWriter {
 
     fn close_chunk(&mut self) {
         self.page
-            .extend(self.open_chunk.take().map(|open| to_array(open.finish())));
+            .extend(hash_each(self.hash, &self.open_chunk, CHUNK_BYTES));
+        self.open_chunk.clear();
     }
 
     fn close_page(&mut self) -> Vec<u8> {
         let page = std::mem::take(&mut self.page).into_flattened();
-        self.page_hashes.push(digest(&page));
+        self.page_hashes.push(hash(self.hash, &page));
         page
     }
 
-    /// The rest of the file.
+    /// The rest of the file. Nothing may be pushed after this.
     pub fn finish(
-        mut self,
+        &mut self,
         signer: &Signer,
         id: PlacementId,
         node: &str,
@@ -310,14 +318,10 @@ impl ShareWriter {
         } else {
             self.close_page()
         };
-        let mut level = self.page_hashes;
+        let mut level = std::mem::take(&mut self.page_hashes);
         while level.len() > 1 {
             tail.extend(level.as_flattened());
-            level = level
-                .as_flattened()
-                .chunks(PAGE_BYTES as usize)
-                .map(digest)
-                .collect();
+            level = hash_each(self.hash, level.as_flattened(), PAGE_BYTES);
         }
         let mut seal = Seal {
             data_bytes: self.data_bytes,
@@ -327,6 +331,7 @@ impl ShareWriter {
                 .first()
                 .ok_or_else(|| Error::format("a share cannot be empty"))?,
             signature: [0; 64],
+            hash: self.hash,
         };
         let signature = signer.sign(Kind::Share, &seal.message(&signer.cluster, id, node));
         seal.signature.copy_from_slice(&signature);
@@ -340,11 +345,11 @@ impl ShareWriter {
 mod tests {
     use super::*;
 
-    fn write(data: &[u8], run_bytes: usize, id: PlacementId) -> Vec<u8> {
-        let (mut writer, mut out) = (ShareWriter::default(), Vec::new());
+    fn write(hash: ShareHash, data: &[u8], run_bytes: usize, id: PlacementId) -> Vec<u8> {
+        let (mut writer, mut out) = (ShareWriter::new(hash), Vec::new());
         for (i, run) in data.chunks(run_bytes).enumerate() {
             writer.push(
-                Run::new((i * run_bytes) as u64, run.to_vec().into()),
+                Run::new(hash, (i * run_bytes) as u64, run.to_vec().into()),
                 &mut out,
             );
         }
@@ -367,19 +372,23 @@ mod tests {
     #[test]
     fn any_range_verifies_and_any_flipped_bit_does_not() {
         let (id, verifier) = (PlacementId::fresh(1), Signer::for_tests().verifier());
-        for len in [
+        let lengths = [
             1,
             CHUNK_BYTES,
             CHUNK_BYTES + 1,
             GROUP_BYTES,
             GROUP_BYTES + 1,
             2 * GROUP_BYTES + 70_000,
-        ] {
+        ];
+        for (len, hash) in lengths
+            .into_iter()
+            .flat_map(|len| ShareHash::ALL.map(|hash| (len, hash)))
+        {
             let mut data = vec![0; len as usize];
             crate::secrecy::Random::default().fill(&mut data);
-            let file = write(&data, 50_001, id);
+            let file = write(hash, &data, 50_001, id);
             assert!(
-                file == write(&data, 1 << 22, id),
+                file == write(hash, &data, 1 << 22, id),
                 "the cut into runs must not matter"
             );
             let seal = Seal::parse(&file[file.len() - SEAL_BYTES..]).unwrap();
@@ -413,12 +422,14 @@ mod tests {
     fn a_tree_of_three_levels_verifies() {
         let (id, signer) = (PlacementId::fresh(1), Signer::for_tests());
         let group = Bytes::from(vec![9; GROUP_BYTES as usize]);
-        let hashes = Run::new(0, group.clone()).hashes;
-        let mut writer = ShareWriter::default();
+        let hash = ShareHash::Blake3;
+        let hashes = Run::new(hash, 0, group.clone()).hashes;
+        let mut writer = ShareWriter::new(hash);
         for i in 0..FAN_OUT + 2 {
             let run = Run {
                 offset: i * GROUP_BYTES,
                 data: group.clone(),
+                hash,
                 hashes: hashes.clone(),
             };
             writer.push(run, &mut Vec::new());
@@ -443,11 +454,18 @@ mod tests {
     }
 
     #[test]
-    fn an_unknown_version_is_refused_by_name() {
-        let mut file = write(b"x", 1, PlacementId::fresh(1));
+    fn an_unknown_version_is_refused_by_name_and_a_known_one_is_signed() {
+        let id = PlacementId::fresh(1);
+        let mut file = write(ShareHash::Sha256, b"x", 1, id);
         let end = file.len();
-        file[end - 12] = 2;
+        file[end - 12] = 3;
         let error = Seal::parse(&file[end - SEAL_BYTES..]).unwrap_err();
-        assert!(error.to_string().contains("format version 2"), "{error}");
+        assert!(error.to_string().contains("format version 3"), "{error}");
+        file[end - 12] = 2;
+        let seal = Seal::parse(&file[end - SEAL_BYTES..]).unwrap();
+        assert!(
+            seal.verify(&Signer::for_tests().verifier(), id, "n1")
+                .is_err()
+        );
     }
 }

@@ -45,10 +45,13 @@ fn share(bytes: &[u8]) {
     };
     static SEALED: LazyLock<dmuss_proto::format::share::VerifiedSeal> = LazyLock::new(|| {
         let (mut writer, id) = (
-            ShareWriter::default(),
+            ShareWriter::new(Default::default()),
             PlacementId::parse(&[0; 16]).unwrap(),
         );
-        writer.push(Run::new(0, vec![7; 16_390].into()), &mut Vec::new());
+        writer.push(
+            Run::new(Default::default(), 0, vec![7; 16_390].into()),
+            &mut Vec::new(),
+        );
         let tail = writer.finish(&SIGNER, id, "n1", b"").unwrap();
         Seal::parse(&tail[tail.len() - SEAL_BYTES..])
             .unwrap()

@@ -21,12 +21,14 @@ impl Code {
     ///
     /// - each part lies on its user's own nodes;
     /// - any messages can be encoded;
-    /// - no observer learns anything that the policy's kind of privacy forbids;
+    /// - no observer learns anything that the policy's kind of privacy forbids, which under
+    ///   [`Privacy::Cipher`](crate::Privacy::Cipher) is left to the cipher;
     /// - each user decodes while any `down_nodes` of its nodes, or any `down_sites` sites, are
     ///   missing;
     /// - all messages survive the loss of any `lost_nodes` nodes, or of any `down_sites` sites.
     pub fn check(&self, access: &Access, policy: &Policy) -> Result<CheckedCode, Violation> {
         self.check_placement(access)?;
+        let policy = &policy.for_codes();
         let parity = self.parity_rows();
         let generator = Generator::new(&self.message_rows(), &parity)
             .map_err(|symbols| Violation::NotEncodable { symbols })?;
@@ -69,7 +71,7 @@ impl Code {
         let messages = self.message_rows();
         match (
             Generator::new(&messages, &self.parity_rows()),
-            all_views(access, policy, &self.nodes().0),
+            all_views(access, &policy.for_codes(), &self.nodes().0),
         ) {
             (Ok(generator), Ok(views)) => {
                 privacy::exposures(self, &generator, access, policy.privacy, views).collect()
@@ -124,8 +126,9 @@ impl CheckedCode {
     /// all parts in order.
     ///
     /// `random` must fill its argument from a cryptographic generator. Under
-    /// [`Privacy::Pairwise`](crate::Privacy::Pairwise) the messages must be uniform too, so
-    /// encipher them first. No secret byte is copied anywhere but into `columns`.
+    /// [`Privacy::Pairwise`](crate::Privacy::Pairwise) the messages must be uniform too, and a
+    /// plan under [`Privacy::Cipher`](crate::Privacy::Cipher) hides nothing: for both, encipher
+    /// them first. No secret byte is copied anywhere but into `columns`.
     ///
     /// # Panics
     ///

@@ -28,7 +28,7 @@ pub(super) fn exposures<'a>(
             let leaks = match privacy {
                 _ if revealed.height() == 0 => Vec::new(),
                 Privacy::Perfect => Vec::from_iter(joint_leak(&revealed, &owners, &observer)),
-                Privacy::Pairwise => single_leaks(&revealed, &owners, &observer),
+                Privacy::Pairwise | Privacy::Cipher => single_leaks(&revealed, &owners, &observer),
             };
             leaks.into_iter().map(move |(users, symbols)| Exposure {
                 observer: observer.describe(access),

@@ -198,7 +198,7 @@ impl Fit {
         let parity = users.map(|user| self.own_rows[user]).min().unwrap_or(0);
         let random = match self.policy.privacy {
             Privacy::Perfect => self.policy.colluding_nodes,
-            Privacy::Pairwise => 0,
+            Privacy::Pairwise | Privacy::Cipher => 0,
         };
         parity.max(self.policy.lost_nodes).saturating_add(random)
     }

@@ -27,7 +27,7 @@ use self::layout::Layout;
 use crate::bound::Bounds;
 use crate::construction::Shape;
 use crate::limits::MAX_PLAN_BYTES;
-use crate::{Access, Bound, CheckedCode, Policy, Region};
+use crate::{Access, Bound, CheckedCode, Policy, Privacy, Region};
 
 /// The most joint codes that a planner remembers.
 const CACHED_CODES: usize = 4096;
@@ -50,7 +50,11 @@ const CACHED_PLANS: usize = 64;
 /// Plans for one topology and policy, and remembers the codes that it has checked.
 #[derive(Debug)]
 pub struct Planner {
+    policy: Policy,
     region: Region,
+    /// Under `cipher`, the planner without observers that codes payloads. This one then gives only
+    /// the private stripes of single users.
+    payloads: Option<Box<Planner>>,
     solo_shapes: Vec<OnceLock<Result<Shape, PlanError>>>,
     solos: Vec<OnceLock<Result<CheckedCode, PlanError>>>,
     /// `None` records that no draw of the shape passed the check.
@@ -64,20 +68,38 @@ impl Planner {
     /// Once it is accepted, any sizes fit. Users with empty access sets only observe.
     pub fn new(access: Access, policy: Policy) -> Result<Self, PlanError> {
         check_policy(&policy)?;
-        Self::of_region(Region::new(access, policy)?)
+        Self::of_region(Self::private_region(access, policy)?)?.under(policy)
     }
 
     /// As [`Planner::new`], but with every user storing, and without the search for remedies.
     pub(crate) fn if_possible(access: Access, policy: Policy) -> Option<Self> {
-        let region = Region::new(access, policy).ok()?;
+        let region = Self::private_region(access, policy).ok()?;
         let is_readable = region.bottlenecks.iter().all(|(_, left)| !left.is_empty());
-        is_readable.then(|| Self::of_region(region).ok())?
+        is_readable.then(|| Self::of_region(region).ok()?.under(policy).ok())?
+    }
+
+    /// Even under `cipher`, each user needs a private stripe for its keys.
+    fn private_region(access: Access, mut policy: Policy) -> Result<Region, PlanError> {
+        if policy.privacy == Privacy::Cipher {
+            policy.privacy = Privacy::Pairwise;
+        }
+        Ok(Region::new(access, policy)?)
+    }
+
+    fn under(mut self, policy: Policy) -> Result<Self, PlanError> {
+        if policy.privacy == Privacy::Cipher {
+            let region = Region::new(self.access().clone(), policy)?;
+            (self.policy, self.payloads) = (policy, Some(Self::of_region(region)?.into()));
+        }
+        Ok(self)
     }
 
     fn of_region(region: Region) -> Result<Self, PlanError> {
         let user_count = region.access.users().len();
         let planner = Self {
+            policy: region.policy,
             region,
+            payloads: None,
             solo_shapes: vec![OnceLock::new(); user_count],
             solos: vec![OnceLock::new(); user_count],
             joint: Mutex::default(),
@@ -98,23 +120,30 @@ impl Planner {
 
     /// The policy.
     pub fn policy(&self) -> &Policy {
-        &self.region.policy
+        &self.policy
     }
 
     /// The capacity region.
     pub fn region(&self) -> &Region {
-        &self.region
+        &self.for_payloads().region
+    }
+
+    /// The planner whose [`solo`](Self::solo) stripes are for payloads: this one, unless the privacy
+    /// is `cipher`. Those stripes then hide nothing.
+    #[doc(hidden)]
+    pub fn for_payloads(&self) -> &Self {
+        self.payloads.as_deref().unwrap_or(self)
     }
 
     /// The stripe of the highest rate for `user` alone, computed once.
     ///
-    /// With one user the two kinds of privacy coincide, so it is always perfectly private.
+    /// It is perfectly private, whatever the kind of privacy.
     /// It lies on as few of the user's nodes as give that rate. Only if the access set cannot hold
     /// the parity for `lost_nodes` does it add other users' nodes, which then hold parity that no reader needs.
     pub fn solo(&self, user: usize) -> Result<CheckedCode, PlanError> {
         let realize = || {
             self.solo_shape(user)?
-                .realize(self.access(), self.policy(), MOST_DRAWS)
+                .realize(self.access(), &self.region.policy, MOST_DRAWS)
                 .map_err(|violation| PlanError::Unchecked {
                     user: self.access().user_name(user),
                     violation,
@@ -130,7 +159,8 @@ impl Planner {
     /// A plan for these sizes in bytes, one per user.
     ///
     /// The search counts steps, not time, so the same sizes always give the same plan. When it
-    /// runs out of steps it returns the best checked plan so far.
+    /// runs out of steps it returns the best checked plan so far. Under [`Privacy::Cipher`] there is
+    /// no search: each user gets one erasure code, of which it reads no more bytes than it stored.
     pub fn plan(&self, sizes: &[u64]) -> Result<Plan, PlanError> {
         let cache = || self.plans.lock().unwrap_or_else(PoisonError::into_inner);
         let key = Vec::from_iter(sizes.iter().copied().enumerate().filter(|size| size.1 > 0));
@@ -150,6 +180,9 @@ impl Planner {
     }
 
     pub(crate) fn plan_with(&self, sizes: &[u64], effort: Effort) -> Result<Plan, PlanError> {
+        if let Some(payloads) = &self.payloads {
+            return payloads.plan_with(sizes, effort);
+        }
         if sizes.len() != self.solos.len() {
             return Err(PlanError::SizeCount {
                 given: sizes.len(),
@@ -174,10 +207,11 @@ impl Planner {
 
         let mut best = separate.clone();
         let user_count = sizes.iter().filter(|&&size| size > 0).count();
-        if user_count > FEW_USERS {
+        let searches = self.policy.privacy != Privacy::Cipher;
+        if searches && user_count > FEW_USERS {
             best.keep_better(pack::pack(self, sizes, bound_bytes)?, self.access(), 0.0);
         }
-        if user_count > 1 || solo_bytes as f64 > least_bytes.ceil() {
+        if searches && (user_count > 1 || solo_bytes as f64 > least_bytes.ceil()) {
             mix::improve(self, sizes, least_bytes, effort, &separate, &mut best);
         }
         if best.fullest_node_bytes(self.access()) > solo_bytes {
@@ -201,7 +235,7 @@ impl Planner {
     ///
     /// Unless there is one size per user.
     pub fn bound(&self, sizes: &[u64]) -> f64 {
-        self.region
+        self.region()
             .tightest(sizes)
             .map_or(0.0, |inequality| inequality.bound_bytes(sizes))
     }
@@ -214,7 +248,7 @@ impl Planner {
         } else {
             QUICK_OBSERVERS
         };
-        let tightest = self.region.tightest_among(sizes, observers);
+        let tightest = self.region().tightest_among(sizes, observers);
         tightest.map_or(0.0, |inequality| inequality.bound_bytes(sizes))
     }
 
@@ -233,8 +267,8 @@ impl Planner {
             self.solos.len(),
             "there must be one size per user"
         );
-        let tightest = (sizes.len() <= MANY_USERS).then(|| self.region.tightest(sizes));
-        Bounds::new(&self.region, sizes, tightest.flatten().as_ref()).fault
+        let tightest = (sizes.len() <= MANY_USERS).then(|| self.region().tightest(sizes));
+        Bounds::new(self.region(), sizes, tightest.flatten().as_ref()).fault
     }
 
     fn solo_shape(&self, user: usize) -> Result<Shape, PlanError> {

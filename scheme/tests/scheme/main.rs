@@ -3,6 +3,7 @@
 mod bounds;
 mod capacity;
 mod checking;
+mod cipher;
 mod coding;
 mod common;
 mod design;

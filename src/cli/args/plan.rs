@@ -68,4 +68,5 @@ pub struct DesignArgs {
 pub enum Privacy {
     Perfect,
     Pairwise,
+    Cipher,
 }

@@ -226,6 +226,7 @@ async fn exactly_what_the_ranks_determine_is_written() {
         paper("pairwise", 0, 1),
         wide("pairwise"),
         crowded(),
+        wide("cipher") + "[store]\nhash = 'blake3'\n",
     ];
     let mut seen = BTreeSet::new();
     for (number, topology) in (0..).zip(topologies) {

@@ -66,9 +66,7 @@ fn edit(users: &mut Vec<(String, Vec<String>)>, policy: &mut Policy, random: &mu
         8 if users.len() > 2 => _ = users.pop(),
         9 | 10 => policy.colluding_users = 3 - policy.colluding_users,
         _ => {
-            policy.privacy = *[Privacy::Perfect, Privacy::Pairwise]
-                .choose(random)
-                .unwrap();
+            policy.privacy = *Privacy::ALL.choose(random).unwrap();
             policy.colluding_nodes = random.random_range(0..=2);
             policy.down_nodes = random.random_range(0..=1);
             policy.lost_nodes = policy.down_nodes + usize::from(random.random_bool(0.2));

@@ -432,9 +432,8 @@ impl World {
         let mut strict = self.state.rules.target.policy;
         strict.colluding_users = a.colluding_users.max(b.colluding_users);
         strict.colluding_nodes = a.colluding_nodes.max(b.colluding_nodes);
-        if [a.privacy, b.privacy].contains(&Privacy::Perfect) {
-            strict.privacy = Privacy::Perfect;
-        }
+        let is_asked = |kind: &Privacy| [a.privacy, b.privacy].contains(kind);
+        strict.privacy = Privacy::ALL.into_iter().find(is_asked).unwrap();
         strict
     }
 

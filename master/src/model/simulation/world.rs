@@ -71,7 +71,7 @@ impl Policies {
         let set = |first: usize| {
             Vec::from_iter((first..first + size).map(|node| format!("n{node:02}"))).join(" ")
         };
-        let privacy = ["perfect", "pairwise"][random.random_range(0..2)];
+        let privacy = ["perfect", "pairwise", "cipher"][random.random_range(0..3)];
         let (alice, bob) = (set(0), set(size - random.random_range(0..=1)));
         let sketch = format!(
             "alice: {alice}, bob: {bob}; privacy = '{privacy}'; down_nodes = {down}; lost_nodes = {lost}"
