@@ -21,6 +21,7 @@ from statistics import median
 
 from stores import Command, Dmuss, Garage, Store, Tahoe, eventually, output
 
+TIMES = "\N{MULTIPLICATION SIGN}"
 SMALL_BYTES = 100
 # For each cluster that is started.
 LARGE_GETS, SMALL_SAMPLES = 3, 20
@@ -87,13 +88,13 @@ def report(results: dict[str, Samples], mib: int) -> None:
     for name, samples in results.items():
         cells = [f"{(mib << 20) / 1e6 / median(samples[work]):.0f} MB/s" for work in (PUT, GET)]
         cells += [f"{1e3 * median(samples[work]):.1f} ms" for work in (SMALL_PUT, SMALL_GET)]
-        print(f"| {name} | {' | '.join(cells)} | {median(samples[STORED]):.2f}× |")
+        print(f"| {name} | {' | '.join(cells)} | {median(samples[STORED]):.2f}{TIMES} |")
     print("\n| Store | Work | Against | Speed | Target | Met |\n|---|---|---|--:|--:|---|")
     for name, work, peer, least in TARGETS:
         if name in results and peer in results:
             ratio = median(results[peer][work]) / median(results[name][work])
             met = "yes" if ratio >= least else "**no**"
-            print(f"| {name} | {work} | {peer} | {ratio:.2f}× | ≥ {least}× | {met} |")
+            print(f"| {name} | {work} | {peer} | {ratio:.2f}{TIMES} | ≥ {least}{TIMES} | {met} |")
 
 
 def isolate() -> None:

@@ -8,6 +8,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 Command = list[str | Path]
@@ -108,7 +109,7 @@ class Garage(Store):
             )
             self.daemon("-c", config, "server")
             garage: Command = [self.program, "-c", config]
-            eventually(lambda: output([self.program, "-c", config, "status"]))  # noqa: B023
+            eventually(partial(output, [*garage, "status"]))
             nodes.append(garage)
             ids.append(output([*garage, "node", "id", "--quiet"]).strip())
         for number, garage in enumerate(nodes):

@@ -238,6 +238,7 @@ async fn serve<G: Gate>(
     });
     request.extensions_mut().insert(call.clone());
     let answer = server.routes.clone().call(request);
+    let answer = async { answer.await.map(dmuss_proto::bulk::completed) };
     if !reader {
         let Ok(response) = answer.await;
         return Ok(response);

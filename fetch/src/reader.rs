@@ -32,8 +32,8 @@ struct Findings {
     faults: BTreeMap<String, Error>,
     /// The commit that each node said was its newest. Unsigned.
     claims: BTreeMap<String, Stamp>,
-    /// What came with those claims, unverified.
-    news: Vec<HeadResponse>,
+    /// What came with the last of each node's claims. It is decoded one at a time, as it may be huge then.
+    news: BTreeMap<String, Bytes>,
     /// By node. A small value often lies in the chunk that was just read for its index.
     chunks: HashMap<(String, Chunks), Bytes>,
 }
@@ -66,8 +66,11 @@ impl Reader {
         }
     }
 
-    pub fn take_news(&self) -> Vec<HeadResponse> {
-        std::mem::take(&mut lock(&self.findings).news)
+    /// Unverified.
+    pub fn take_news(&self) -> impl Iterator<Item = Result<HeadResponse>> + use<> {
+        let news = std::mem::take(&mut lock(&self.findings).news);
+        news.into_values()
+            .map(|bytes| Ok(dmuss_proto::codec::decode(bytes)?))
     }
 
     pub fn blame(&self, link: &Link, error: &Error) {
@@ -111,19 +114,16 @@ impl Reader {
     /// One piece for each range, unverified.
     pub(crate) async fn pieces(&self, link: &Link, ranges: Vec<ChunkRange>) -> Result<Vec<Piece>> {
         let (count, head) = (ranges.len(), self.known);
-        let reply = link
-            .channel
-            .node()
-            .read(ReadRequest { ranges, head })
-            .await?
-            .into_inner();
+        let reply = link.channel.read(&ReadRequest { ranges, head }).await?;
         if reply.pieces.len() != count {
             return Err(Error::format("sent a malformed reply"));
         }
         let mut findings = lock(&self.findings);
         let claim = findings.claims.entry(link.name.clone()).or_default();
         *claim = reply.commit.unwrap_or_default().max(*claim);
-        findings.news.extend(head.and(reply.head));
+        if head.is_some() && !reply.head.is_empty() {
+            findings.news.insert(link.name.clone(), reply.head);
+        }
         Ok(reply.pieces)
     }
 

@@ -210,7 +210,8 @@ impl Target {
             .keep_alive_timeout(self.ping_patience)
             .initial_stream_window_size(limits::WINDOW_BYTES)
             .initial_connection_window_size(limits::WINDOW_BYTES)
-            .max_frame_size(limits::FRAME_BYTES)
+            // A piece of a share that comes in one frame need not be copied.
+            .max_frame_size(limits::MAX_READ_BYTES as u32)
             .handshake(io)
             .await
             .map_err(|e| self.unreachable(&e))?;

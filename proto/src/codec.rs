@@ -41,26 +41,28 @@ impl<U: prost::Message + Default> Decoder for Bounded<U> {
     type Error = Status;
 
     fn decode(&mut self, buffer: &mut DecodeBuf<'_>) -> Result<Option<U>, Status> {
-        let bytes = buffer.copy_to_bytes(buffer.remaining());
-        let malformed =
-            |error| Status::invalid_argument(format!("a message is malformed: {error}"));
-        if has_too_many_fields(&bytes).map_err(malformed)? {
-            return Err(Status::invalid_argument(format!(
-                "a message may have at most {MAX_MESSAGE_FIELDS} fields"
-            )));
-        }
-        U::decode(bytes).map(Some).map_err(malformed)
+        decode(buffer.copy_to_bytes(buffer.remaining())).map(Some)
     }
 }
 
+pub fn decode<U: prost::Message + Default>(bytes: impl Buf + Clone) -> Result<U, Status> {
+    let malformed = |error| Status::invalid_argument(format!("a message is malformed: {error}"));
+    if has_too_many_fields(bytes.clone()).map_err(malformed)? {
+        return Err(Status::invalid_argument(format!(
+            "a message may have at most {MAX_MESSAGE_FIELDS} fields"
+        )));
+    }
+    U::decode(bytes).map_err(malformed)
+}
+
 /// Two bytes on the wire can be a hundred in memory, so the size of a message is not bound enough.
-fn has_too_many_fields(mut bytes: &[u8]) -> Result<bool, prost::DecodeError> {
+fn has_too_many_fields(mut bytes: impl Buf) -> Result<bool, prost::DecodeError> {
     for _ in 0..MAX_MESSAGE_FIELDS {
-        if bytes.is_empty() {
+        if !bytes.has_remaining() {
             break;
         }
         let (tag, wire_type) = decode_key(&mut bytes)?;
         skip_field(wire_type, tag, &mut bytes, DecodeContext::default())?;
     }
-    Ok(!bytes.is_empty())
+    Ok(bytes.has_remaining())
 }

@@ -3,16 +3,19 @@
 //! The stable interface of this crate is its `.proto` files, [`Error`] and [`ErrorKind`]. The
 //! hidden modules are shared by the other dmuss crates and change with them.
 
-mod codec;
 mod dial;
 mod error;
 
 pub use error::{Error, ErrorKind};
 
 #[doc(hidden)]
+pub mod bulk;
+#[doc(hidden)]
 pub mod certificate;
 #[doc(hidden)]
 pub mod channel;
+#[doc(hidden)]
+pub mod codec;
 #[doc(hidden)]
 pub mod config;
 #[doc(hidden)]

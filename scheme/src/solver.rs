@@ -9,7 +9,7 @@ impl Code {
     /// `None` if they do not determine it.
     ///
     /// Each of the part's own parity rows spares one column even when all are available. Other
-    /// parity is used only if the part's own is not enough.
+    /// parity is used only if the part's own is not enough, or if the part has the stripe to itself.
     ///
     /// # Panics
     ///
@@ -52,14 +52,16 @@ impl Code {
             .rev()
             .partition(|&column| available.get(column) == Some(&true));
         let message = over_all_columns(part.decode());
-        message
-            .clone()
-            .without(&unknown, &known, over_all_columns(part.parity()))
-            .or_else(|| {
-                // Other users' nodes are the first to be spared.
-                known.sort_by_key(|column| part.columns().contains(column));
-                message.without(&unknown, &known, self.parity_rows())
-            })
+        let is_alone = self.parts().len() == 1 && part.columns().len() == width;
+        let own = match is_alone {
+            true => self.parity_rows(),
+            false => over_all_columns(part.parity()),
+        };
+        message.clone().without(&unknown, &known, own).or_else(|| {
+            // Other users' nodes are the first to be spared.
+            known.sort_by_key(|column| part.columns().contains(column));
+            message.without(&unknown, &known, self.parity_rows())
+        })
     }
 }
 

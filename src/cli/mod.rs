@@ -28,7 +28,7 @@ mod up;
 mod user;
 mod verbs;
 
-use args::{CatalogCommand, Cli, Command};
+use args::{CatalogCommand, Cli, Command, UserCommand};
 use clap::CommandFactory;
 use dmuss_proto::{Error, ErrorKind, Result};
 use output::{emit, say};
@@ -69,6 +69,9 @@ fn run(Cli { identity, command }: Cli, limits: &Limits) -> Result<ExitCode> {
     match command {
         Command::Plan(args) => return plan::plan(&args),
         Command::Admin(command) => return on_one_thread(admin::run(&identity()?, command, limits)),
+        Command::User(command @ UserCommand::Get { .. }) => {
+            return on_several_threads(user::run(&identity()?, command, limits));
+        }
         Command::User(command) => return on_one_thread(user::run(&identity()?, command, limits)),
         Command::AuditLog(command) => return audit_log::run(command),
         Command::Recover(args) => return recover::run(args),
@@ -112,9 +115,22 @@ fn warn_of_exposed_keys(folder: &Path) {
 
 /// A client starts sooner without worker threads. Hashing and decoding still use the other cores.
 fn on_one_thread<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
-    let runtime = tokio::runtime::Builder::new_current_thread()
-        .enable_all()
-        .build()?;
+    run_on(tokio::runtime::Builder::new_current_thread(), work)
+}
+
+/// One thread cannot decipher the connections of a large download as fast as the rest is done.
+fn on_several_threads<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
+    let mut builder = tokio::runtime::Builder::new_multi_thread();
+    builder
+        .worker_threads(std::thread::available_parallelism().map_or(2, |cores| cores.get().min(4)));
+    run_on(builder, work)
+}
+
+fn run_on<T>(
+    mut builder: tokio::runtime::Builder,
+    work: impl Future<Output = Result<T>>,
+) -> Result<T> {
+    let runtime = builder.enable_all().build()?;
     let result = runtime.block_on(work);
     // A thread may still be blocked on standard input.
     runtime.shutdown_background();

@@ -11,8 +11,9 @@ use dmuss_proto::certificate::Role;
 use dmuss_proto::format::hashing::NEWEST_SHARE_FORMAT;
 use dmuss_proto::format::{PlacementId, share::CHUNK_BYTES};
 use dmuss_proto::v1::{self, node_server::Node};
-use dmuss_proto::{Error, Result, timing::Timing};
+use dmuss_proto::{Error, Result, bulk, timing::Timing};
 use futures_util::stream::{self, BoxStream, StreamExt};
+use prost::Message;
 use std::collections::HashSet;
 use std::{ops::Range, sync::Arc};
 use tonic::{Request, Response, Status, Streaming};
@@ -167,10 +168,12 @@ impl Node for Service {
                 .ok(),
             None => None,
         };
-        Ok(Response::new(v1::ReadResponse {
+        Ok(bulk::response(v1::ReadResponse {
             commit,
             pieces,
-            head,
+            head: head
+                .map(|head| head.encode_to_vec().into())
+                .unwrap_or_default(),
         }))
     }
 

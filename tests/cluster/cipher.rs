@@ -124,10 +124,18 @@ async fn plan_shows_the_three_kinds_side_by_side() {
     for line in [
         "perfect 3 MiB 4x 3x nothing",
         "pairwise 3 MiB 4x 3x AES",
-        "cipher (this plan) 1 MiB 1.33x 1x AES",
+        "cipher (this plan) 1 MiB 1.333x 1x AES",
     ] {
         assert!(words.contains(line), "{text}");
     }
+    let picture = run(folder.path(), "plan t.toml --region alice,bob")
+        .await
+        .exits(0);
+    picture
+        .says("R(bob) ≤ 4")
+        .says("R(alice) + R(bob) ≤ 6")
+        .says("R(bob) ≤ 2")
+        .says("R(alice) + R(bob) ≤ 3");
     let designed = run(
         folder.path(),
         "design --nodes 9 --users 3 --sites 3 --privacy cipher",

@@ -94,7 +94,7 @@ impl Node for Lie {
             sequence: u64::MAX,
         });
         Ok(Response::new(v1::ReadResponse {
-            head: None,
+            head: Default::default(),
             commit,
             pieces: vec![piece; request.get_ref().ranges.len().min(2)],
         }))

@@ -43,3 +43,22 @@ async fn news_come_with_the_first_read_of_a_warm_client() {
         );
     }
 }
+
+#[tokio::test]
+async fn news_of_other_nodes_are_not_confirmed_by_those_that_were_asked_before() {
+    let mut cluster = start(SMALL).await;
+    put(&cluster, "alice", "key", "value").await;
+    let alice = cluster.user("alice").unwrap();
+    alice.get("key").await.unwrap();
+    let mut wider = dmuss_input::Topology::parse(SMALL, "it").unwrap();
+    wider.nodes.push(("extra".into(), "127.0.0.1:1".into()));
+    wider.users[0].1.push("extra".into());
+    cluster
+        .apply(&wider.to_toml(), Default::default())
+        .await
+        .unwrap();
+    alice.get("key").await.unwrap();
+    cluster.stop_node("extra").await;
+    let log = fs::read_to_string(cluster.folder().join("nodes/extra/audit.jsonl")).unwrap();
+    assert!(log.lines().any(|line| line.contains("user/alice")), "{log}");
+}

@@ -46,6 +46,7 @@ fn blake3_waits_for_every_node_and_is_refused_by_name_where_cipher_is_read() {
     new.reads("bob", "backup", &value);
     says(&old, "-i users/bob get backup", "format version 2");
 
+    new.put("carol/key", "leaked");
     cluster.kill("nodes/n2");
     cluster.start_from(&Old.binary(), "nodes/n2", None);
     let began = std::time::Instant::now();
@@ -56,6 +57,18 @@ fn blake3_waits_for_every_node_and_is_refused_by_name_where_cipher_is_read() {
             began.elapsed() < crate::support::PATIENCE,
             "status does not name the old node"
         );
+    }
+    new.attempt("-i admin destroy carol/key");
+    while fs::read_dir(cluster.path("nodes/n2/data/shares"))
+        .unwrap()
+        .count()
+        > 0
+    {
+        assert!(
+            began.elapsed() < crate::support::PATIENCE,
+            "the old node keeps a destroyed share"
+        );
+        new.attempt("-i admin status");
     }
     write_topology(&cluster, &new, "cipher", "sha256");
     new.run("-i admin apply next.toml");

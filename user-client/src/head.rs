@@ -93,12 +93,17 @@ impl Heads {
         }
     }
 
-    /// Takes in the news that came with the reads of `reader`. Gives the view if they show it to be the newest.
-    pub fn catch_up(&self, reader: &Reader) -> Option<Arc<View>> {
+    /// Takes in the news that came with the reads of `reader`, which has asked these `links`. Gives the
+    /// view if they show it to be the newest.
+    pub fn catch_up(&self, reader: &Reader, links: &[Arc<Link>]) -> Option<Arc<View>> {
         // Which node has sent bad news is for a refresh to say.
-        let mut news = reader.take_news().into_iter();
-        news.try_for_each(|reply| self.absorb(reply)).ok()?;
-        self.known().filter(|view| self.is_confirmed(view, reader))
+        reader
+            .take_news()
+            .try_for_each(|reply| self.absorb(reply?))
+            .ok()?;
+        // A node that has moved may have left an old process behind, whose word no longer counts.
+        self.known()
+            .filter(|view| self.nodes.are(links) && self.is_confirmed(view, reader))
     }
 
     /// Whether the nodes that `answered` are sure to include one that has the newest commit.

@@ -251,6 +251,7 @@ impl Client {
         if let Some(view) = self.heads.known() {
             // Nodes say with every read what their newest commit is, so one round trip can do.
             let reader = self.reader().asking_for_news(self.heads.request());
+            let links = self.heads.nodes.all();
             let read = async {
                 let found = view
                     .find(&reader, name, version)
@@ -272,7 +273,7 @@ impl Client {
             }
             // Shares that are gone may have been replaced. Any other fault is for a refresh to name.
             let is_sound = reader.faults().is_empty() || reader.met_only_bad_shares();
-            newest = self.heads.catch_up(&reader).filter(|_| is_sound);
+            newest = self.heads.catch_up(&reader, &links).filter(|_| is_sound);
         }
         let guess = &guess;
         let read = |view: Arc<View>, reader| async move {

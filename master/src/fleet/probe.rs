@@ -165,9 +165,6 @@ impl Prober {
             self.tell(link, &state, None, "").await?;
         }
 
-        // Only now, as a node that is too old must still hear of revocations, and of a way back.
-        formats::check_node(state.rules.sides()[0], name, inventory.share_format)?;
-
         let found = ledger.retired(|retired| {
             self.roll.with(|health| {
                 let warrant = probe.warrant;
@@ -195,6 +192,8 @@ impl Prober {
             };
             within(term.timing.stall, link.channel.node().erase(request)).await?;
         }
+        // Only now, as a node that is too old must still hear of revocations, and erase old shares.
+        formats::check_node(state.rules.sides()[0], name, inventory.share_format)?;
         self.roll
             .note_stock(name, tick, found.stock, &ledger.state());
         Ok(())

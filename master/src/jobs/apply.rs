@@ -75,6 +75,7 @@ impl Applier {
                 let from = state.clone();
                 let route = blocking(move || Route::turn_round(&from)).await?;
                 self.outlook(&state, route.target(), |outlook| outlook.check(&route))?;
+                notes.extend(self.check_formats(&state, &route)?);
                 self.enter(&state, &route, Orphans::Refuse, call).await?;
                 Ok(route)
             };
@@ -136,11 +137,9 @@ impl Applier {
         };
         let mut notes = self.check_removals(&route, orphans)?;
         let unchanged = |error: Error| error.context("nothing has changed");
-        if course == Course::Begin {
-            let fleet = &self.rewriter.fleet;
-            (fleet.health(|health| formats::check_nodes(target, health))).map_err(unchanged)?;
+        if course != Course::Resume {
+            notes.extend(self.check_formats(&state, &route).map_err(unchanged)?);
         }
-        notes.extend(formats::notes(&state.rules.topology, route.target()));
         let (checked, thin) = self.outlook(&state, route.target(), |outlook| {
             let checked = match course {
                 Course::InForce | Course::Begin => outlook.check_beginning(&route),
@@ -191,6 +190,16 @@ impl Applier {
     fn outlook<T>(&self, state: &State, target: &Topology, read: impl FnOnce(Outlook) -> T) -> T {
         let fleet = &self.rewriter.fleet;
         fleet.health(|health| read(Outlook::new(state, health, target)))
+    }
+
+    /// Gives what the admin should know of them.
+    fn check_formats(&self, state: &State, route: &Route) -> Result<Vec<String>> {
+        let (old, target) = (state.rules.sides()[0], route.target());
+        // Under the hash in force, a node that is too old already counts as down.
+        if old.hash != target.hash {
+            (self.rewriter.fleet).health(|health| formats::check_nodes(target, health))?;
+        }
+        Ok(formats::notes(old, target))
     }
 
     fn check_removals(&self, route: &Route, orphans: Orphans) -> Result<Vec<String>> {

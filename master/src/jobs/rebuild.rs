@@ -2,7 +2,7 @@
 
 use super::progress::Progress;
 use crate::fleet::Fleet;
-use crate::model::{fault::Fault, state::Space};
+use crate::model::{fault::Fault, formats, state::Space};
 use crate::place::Sink;
 use dmuss_fetch::{Reader, Window};
 use dmuss_proto::format::{layout::Layout, share::Run, signing::Signer};
@@ -36,7 +36,13 @@ pub async fn rebuild(
     if let Some(fault) = fleet.health(|health| health.obstacle(&link.name, layout.roster)) {
         return Err(Failure::Writing(fault));
     }
-    let hash = layout.hash;
+    let (hash, knows) = (
+        layout.hash,
+        fleet.health(|health| health.get(&link.name)?.share_format),
+    );
+    knows
+        .map_or(Ok(()), |knows| formats::check_share(hash, knows))
+        .map_err(Failure::Writing)?;
     let mut sink = Sink::new(fleet.term.epoch, link, (layout.id, hash), Space::Free, "");
     let solve = |window: Window| {
         let reader = reader.clone();

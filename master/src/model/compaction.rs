@@ -8,7 +8,7 @@ use super::grouping::{self, Value};
 use super::health::{Health, Lack};
 use super::names::Names;
 use super::placed::{Index, Placed};
-use super::rules::Rules;
+use super::rules::{self, Rules};
 use dmuss_input::limits::MAX_PLACEMENT_USERS;
 use dmuss_proto::format::index::slot_bytes;
 use dmuss_proto::v1::Section;
@@ -166,14 +166,22 @@ pub fn gaps(placed: &Placed, rules: &Rules, health: &Health) -> Option<Gaps> {
     (is_sound && quorum.holds(|node| gaps.contains(node))).then_some(gaps)
 }
 
-/// Whether a stripe of some user in a placement does without one of the `nodes` given for that user.
-fn left_out<'a>(placed: &Placed, rules: &Rules, nodes: impl Fn(usize) -> Vec<&'a str>) -> bool {
+/// Whether a stripe of some user in a placement does without one of the `nodes` given for its user and section.
+fn left_out<'a>(
+    placed: &Placed,
+    rules: &Rules,
+    nodes: impl Fn(usize, Section) -> Vec<&'a str>,
+) -> bool {
     let layout = &placed.layout;
-    placed.tenants().any(|(tenant, name, _)| {
-        let nodes = rules.user(name).map(&nodes).unwrap_or_default();
-        let sections = [Section::Index, Section::Payload].into_iter();
-        let mut stripes = sections.flat_map(|section| layout.parts_of(tenant, section));
-        stripes.any(|(stripe, _)| {
+    let mut sections = placed
+        .tenants()
+        .flat_map(|(tenant, name, _)| rules::SECTIONS.map(|section| (tenant, name, section)));
+    sections.any(|(tenant, name, section)| {
+        let nodes = rules
+            .user(name)
+            .map(|user| nodes(user, section))
+            .unwrap_or_default();
+        layout.parts_of(tenant, section).any(|(stripe, _)| {
             let holders = &layout.stripes[stripe].holders;
             (nodes.iter()).any(|node| {
                 layout
@@ -188,8 +196,8 @@ fn left_out<'a>(placed: &Placed, rules: &Rules, nodes: impl Fn(usize) -> Vec<&'a
 fn would_thin(placed: &Placed, rules: &Rules, down: impl Fn(&str) -> bool) -> bool {
     let any_down = rules.planner.access().nodes().iter().any(|node| down(node));
     any_down
-        && left_out(placed, rules, |user| {
-            let mut nodes = rules.solo_nodes(user);
+        && left_out(placed, rules, |user, section| {
+            let mut nodes = rules.solo_nodes(user, section);
             nodes.retain(|node| down(node));
             nodes
         })
@@ -198,7 +206,8 @@ fn would_thin(placed: &Placed, rules: &Rules, down: impl Fn(&str) -> bool) -> bo
 /// Whether a rewrite must keep to each user's own stripe. That does without the `gaps` which the old
 /// stripes did without, while a plan might use them.
 pub fn must_separate(placements: &[Arc<Placed>], rules: &Rules, gaps: &Gaps) -> bool {
-    let own_gaps = |user| Vec::from_iter(rules.nodes_of(user).filter(|node| gaps.contains(*node)));
+    let own_gaps =
+        |user, _| Vec::from_iter(rules.nodes_of(user).filter(|node| gaps.contains(*node)));
     !gaps.is_empty() && (placements.iter()).any(|placed| left_out(placed, rules, own_gaps))
 }
 
@@ -290,7 +299,7 @@ fn meets_plan(placed: &Placed, rules: &Rules) -> bool {
     let fullest = match is_worth_a_plan(layout.users.iter().map(|user| user.payload_bytes)) {
         true => (rules.planner.plan(&sizes).ok()).map(|plan| plan.fullest_node_bytes()),
         false => rules.user(&layout.users[0].name).and_then(|user| {
-            let solo = rules.planner.for_payloads().solo(user).ok()?;
+            let solo = rules::solo(&rules.planner, user, Section::Payload).ok()?;
             let columns = solo.code().columns().chunk_by(|a, b| a == b);
             let width = sizes[user].div_ceil(solo.code().parts()[0].rate() as u64);
             Some(width * columns.map(<[usize]>::len).max()? as u64)
@@ -304,6 +313,15 @@ mod tests {
     use super::super::fault::Fault;
     use super::super::sample::{self, APART};
     use super::*;
+
+    #[test]
+    fn an_index_on_fewer_nodes_than_its_enciphered_payload_thins_nothing() {
+        let sets = "alice: n1 n6 n7 n8, bob: n1 n3 n4 n7, carol: n1 n2 n3 n8; privacy = 'cipher'";
+        let state = sample::stored(&sample::state(sets), "carol");
+        let has_n1 = |section| state.rules.solo_nodes(2, section).contains(&"n1");
+        assert!(has_n1(Section::Payload) && !has_n1(Section::Index));
+        assert!(!would_thin(&state.placements[0], &state.rules, |node| node == "n1"));
+    }
 
     #[test]
     fn only_what_a_down_node_never_held_is_merged_without_it() {

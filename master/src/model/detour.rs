@@ -1,6 +1,6 @@
 //! Placing around nodes that are down, for a rewrite that cannot wait for them.
 
-use super::rules::{Rules, solo_nodes};
+use super::rules::{Rules, SECTIONS, solo};
 use dmuss_scheme::Planner;
 
 /// Each user that is tried by itself costs a check of the whole topology.
@@ -24,7 +24,11 @@ pub fn planner(rules: &Rules, users: &[usize], down: impl Fn(&str) -> bool) -> O
         // A node that is leaving may still be in the set.
         let is_whole = |&user: &usize| {
             let is_up = |&node: &usize| !down(&planner.access().nodes()[node]);
-            solo_nodes(&planner, user).is_some_and(|nodes| nodes.iter().all(is_up))
+            let codes = SECTIONS.map(|section| solo(&planner, user, section));
+            codes.iter().all(|code| {
+                code.as_ref()
+                    .is_ok_and(|code| code.code().columns().iter().all(is_up))
+            })
         };
         detoured.iter().all(is_whole).then_some(planner)
     };
@@ -32,7 +36,11 @@ pub fn planner(rules: &Rules, users: &[usize], down: impl Fn(&str) -> bool) -> O
     affected.retain(|&user| {
         rules
             .nodes_of(user)
-            .chain(rules.solo_nodes(user))
+            .chain(
+                SECTIONS
+                    .iter()
+                    .flat_map(|&section| rules.solo_nodes(user, section)),
+            )
             .any(is_avoided)
     });
     around(&affected).or_else(|| {
@@ -82,7 +90,7 @@ mod tests {
     #[test]
     fn parity_is_borrowed_from_a_node_that_is_up() {
         let rules = &sample::state("alice: n1 n2 n3, bob: n4 n5 n6; lost_nodes = 2").rules;
-        let lender = rules.solo_nodes(0)[3];
+        let lender = rules.solo_nodes(0, SECTIONS[0])[3];
         let detour = planner(rules, &[0], |node| node == lender).unwrap();
         let borrowed = detour.solo(0).unwrap().code().columns()[3];
         assert_ne!(rules.planner.access().nodes()[borrowed], lender);

@@ -6,19 +6,20 @@ use dmuss_input::{ShareHash, Topology};
 use dmuss_proto::{Error, Result};
 use dmuss_scheme::Privacy;
 
-/// Refuses a node of `topology` that `knows` too few format versions. It would take any share, and
-/// then serve none.
-pub fn check_node(topology: &Topology, node: &str, knows: u32) -> Result<(), Fault> {
-    let (hash, is_used) = (
-        topology.hash,
-        topology.nodes.iter().any(|(name, _)| name == node),
-    );
-    match is_used && knows.max(1) < hash.format() {
+/// Refuses a node that `knows` too few format versions. It would take such a share, and never serve it.
+pub fn check_share(hash: ShareHash, knows: u32) -> Result<(), Fault> {
+    match knows.max(1) < hash.format() {
         true => Err(Fault::unwell(format!(
             "is too old for shares with hash = \"{hash}\"; upgrade it"
         ))),
         false => Ok(()),
     }
+}
+
+/// The same for the shares of a topology, if the node is in that.
+pub fn check_node(topology: &Topology, node: &str, knows: u32) -> Result<(), Fault> {
+    let mut used = topology.nodes.iter().filter(|(name, _)| name == node);
+    used.try_for_each(|_| check_share(topology.hash, knows))
 }
 
 /// Refuses a `target` for which some node that answers is too old.
@@ -46,7 +47,7 @@ pub fn notes(old: &Topology, new: &Topology) -> Vec<String> {
     if old.hash != new.hash && new.hash != ShareHash::Sha256 {
         notes.push(format!(
             "with hash = \"{}\", shares have format version {}: readers of the first release refuse them, \
-             and name that version. Upgrade every reader first, or apply hash = \"sha256\" to go back",
+             and name that version. Upgrade every reader and standby master first, or apply hash = \"sha256\" to go back",
             new.hash,
             new.hash.format()
         ));
@@ -54,7 +55,8 @@ pub fn notes(old: &Topology, new: &Topology) -> Vec<String> {
     match [old, new].map(|side| side.policy.privacy == Privacy::Cipher) {
         [false, true] => notes.push(
             "with privacy = \"cipher\", the privacy of values is computational: it rests on AES-256. \
-             Values that are stored already keep their coding and their size until `dmuss compact`"
+             Values that are stored already keep their coding and their size until `dmuss compact`. \
+             A standby master of the first release cannot take over"
                 .into(),
         ),
         [true, false] => notes.push(

@@ -7,8 +7,10 @@ use dmuss_proto::format::layout::{Layout, Stripe};
 use dmuss_proto::tolerance::Tolerance;
 use dmuss_proto::v1::{self, Grant, NodeAddress, Phase, Section};
 use dmuss_proto::{Error, Result};
-use dmuss_scheme::{Access, Code, Part, Planner, Policy, Privacy};
-use std::collections::{BTreeSet, HashMap, HashSet};
+use dmuss_scheme::{Access, CheckedCode, Code, Part, Planner, Policy, Privacy};
+use std::collections::{HashMap, HashSet};
+
+pub const SECTIONS: [Section; 2] = [Section::Index, Section::Payload];
 
 /// The rules of one phase of one topology.
 pub struct Rules {
@@ -263,11 +265,14 @@ impl Rules {
             .map(|&node| access.nodes()[node].as_str())
     }
 
-    /// The nodes of the stripes that a user has to itself. They may be fewer than its set, or others.
-    pub fn solo_nodes(&self, user: usize) -> Vec<&str> {
+    /// The nodes of the stripe that a user has to itself. They may be fewer than its set, or others.
+    pub fn solo_nodes(&self, user: usize, section: Section) -> Vec<&str> {
         let names = self.planner.access().nodes();
-        let nodes = solo_nodes(&self.planner, user).unwrap_or_default();
-        nodes.into_iter().map(|node| names[node].as_str()).collect()
+        let code = solo(&self.planner, user, section);
+        let columns = code.iter().flat_map(|code| code.code().columns());
+        let mut nodes = Vec::from_iter(columns.map(|&node| names[node].as_str()));
+        nodes.dedup();
+        nodes
     }
 
     /// The hash of new shares.
@@ -421,19 +426,13 @@ impl Rules {
     }
 }
 
-/// The nodes of a user's own stripes, for its index and for its payload.
-pub fn solo_nodes(planner: &Planner, user: usize) -> Option<BTreeSet<usize>> {
-    let codes = [
-        planner.solo(user).ok()?,
-        planner.for_payloads().solo(user).ok()?,
-    ];
-    Some(
-        codes
-            .iter()
-            .flat_map(|code| code.code().columns())
-            .copied()
-            .collect(),
-    )
+/// A user's own stripe. Only that of a payload may leave the hiding to the cipher.
+pub fn solo(planner: &Planner, user: usize, section: Section) -> Result<CheckedCode> {
+    let code = match section {
+        Section::Index => planner.solo(user),
+        Section::Payload => planner.for_payloads().solo(user),
+    };
+    code.map_err(Error::bad_input)
 }
 
 fn turns(roster: &v1::Roster) -> u32 {

@@ -12,7 +12,7 @@ use crate::model::fault::{Failures, Fault};
 use crate::model::health::Lack;
 use crate::model::placed::{self, Index, Placed};
 use crate::model::quorum::Quorum;
-use crate::model::rules::Rules;
+use crate::model::rules::{Rules, SECTIONS, solo};
 use crate::model::state::{Space, superseded};
 use dmuss_proto::format::index::{self, Entry};
 use dmuss_proto::format::layout::Layout;
@@ -127,9 +127,9 @@ impl Placing {
         if users.len() > INLINE_USERS {
             let (rules, users) = (rules.clone(), users.to_vec());
             blocking(move || {
-                users
-                    .into_iter()
-                    .for_each(|user| _ = rules.solo_nodes(user))
+                users.into_iter().for_each(|user| {
+                    _ = SECTIONS.map(|section| solo(&rules.planner, user, section))
+                })
             })
             .await;
         }
@@ -219,11 +219,7 @@ impl Placing {
     /// A user's own stripe for a section, and its rate.
     pub fn solo(&self, user: usize, section: Section) -> Result<(Arc<Shape>, u64)> {
         let planner = self.detour.as_deref().unwrap_or(&self.rules.planner);
-        let code = match section {
-            Section::Index => planner.solo(user),
-            Section::Payload => planner.for_payloads().solo(user),
-        };
-        let code = code.map_err(Error::bad_input)?;
+        let code = solo(planner, user, section)?;
         Ok((
             Shape::new(&code).into(),
             code.code().parts()[0].rate() as u64,

@@ -1,6 +1,6 @@
 //! One share on its way to its node.
 
-use crate::fleet::call::{fault, traced};
+use crate::fleet::call::fault;
 use crate::model::{fault::Fault, state::Space};
 use bytes::Bytes;
 use dmuss_fetch::Link;
@@ -103,15 +103,12 @@ impl Sink {
     async fn send(&mut self) -> Result<(), Fault> {
         let (sender, call) = self.call.get_or_insert_with(|| {
             let (sender, receiver) = mpsc::channel(1);
-            let request = traced(
-                tokio_stream::wrappers::ReceiverStream::new(receiver),
-                &self.request_ids,
-            );
-            let mut node = self.link.channel.node();
+            let requests = tokio_stream::wrappers::ReceiverStream::new(receiver);
+            let (channel, ids) = (self.link.channel.clone(), self.request_ids.clone());
             (
                 sender,
                 AbortOnDropHandle::new(tokio::spawn(async move {
-                    node.stage(request).await.map(drop).map_err(fault)
+                    channel.stage(requests, &ids).await.map(drop).map_err(fault)
                 })),
             )
         });

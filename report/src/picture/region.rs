@@ -7,8 +7,8 @@ use super::canvas::{COLOURS, Canvas, FAINT, INK, MARGIN, MUTED, Point};
 const SIDE: f64 = 320.0;
 const ORIGIN: Point = (MARGIN + 48.0, MARGIN + 56.0 + SIDE);
 
-/// The slice of the capacity region in which all other users have rate zero, for both kinds of
-/// privacy.
+/// The slice of the capacity region in which all other users have rate zero, for `perfect` and
+/// `pairwise` privacy, and for `cipher` if that is the planner's.
 ///
 /// # Panics
 ///
@@ -36,23 +36,22 @@ pub fn region_svg(planner: &Planner, first_user: usize, second_user: usize) -> S
 
     let (left, mut y) = (ORIGIN.0 + SIDE + 28.0, ORIGIN.1 - SIDE + 12.0);
     // The larger region goes underneath; the dashes let both outlines show where they coincide.
-    for (privacy, colour, outline) in [
+    let own = planner.policy().privacy;
+    let shapes = [
+        (Privacy::Cipher, COLOURS[2], r#"stroke-width="4""#),
         (Privacy::Pairwise, COLOURS[1], r#"stroke-width="4""#),
         (
             Privacy::Perfect,
             COLOURS[0],
             r#"stroke-width="2" stroke-dasharray="6 4""#,
         ),
-    ] {
+    ];
+    for (privacy, colour, outline) in shapes.into_iter().skip(usize::from(own != Privacy::Cipher)) {
         let style = format!(
             r#"fill="{colour}" fill-opacity="0.25" stroke="{colour}" stroke-linejoin="round" {outline}"#
         );
-        let mut notes = vec![
-            format!("R({}) ≤ {wide}", names[0]),
-            format!("R({}) ≤ {high}", names[1]),
-        ];
-        match largest_sum(planner, privacy, users, [wide, high]) {
-            Some(sum) => {
+        let notes = match limits(planner, privacy, users) {
+            Some([wide, high, sum]) => {
                 canvas.area(
                     &[
                         (0, 0),
@@ -64,13 +63,18 @@ pub fn region_svg(planner: &Planner, first_user: usize, second_user: usize) -> S
                     .map(place),
                     &style,
                 );
+                let mut notes = vec![
+                    format!("R({}) ≤ {wide}", names[0]),
+                    format!("R({}) ≤ {high}", names[1]),
+                ];
                 notes.extend(
                     (sum < wide + high)
                         .then(|| format!("R({}) + R({}) ≤ {sum}", names[0], names[1])),
                 );
+                notes
             }
-            None => notes = vec!["too many coalitions to draw".to_owned()],
-        }
+            None => vec!["too many coalitions to draw".to_owned()],
+        };
         canvas.rectangle((left, y - 11.0), (18.0, 13.0), &style);
         canvas.label((left + 28.0, y), &privacy.to_string(), INK);
         for note in notes {
@@ -82,29 +86,23 @@ pub fn region_svg(planner: &Planner, first_user: usize, second_user: usize) -> S
     canvas.finish(&title, ORIGIN.1 + 42.0)
 }
 
-/// The most that the two rates can add up to, given the `limits` of each alone.
-fn largest_sum(
-    planner: &Planner,
-    privacy: Privacy,
-    users: [usize; 2],
-    limits: [usize; 2],
-) -> Option<usize> {
+/// The largest rate of each user alone, and the most that the two can add up to.
+fn limits(planner: &Planner, privacy: Privacy, users: [usize; 2]) -> Option<[usize; 3]> {
     let mut policy = *planner.policy();
     policy.privacy = privacy;
+    let region = Region::new(planner.access().clone(), policy).ok()?;
+    let [wide, high] = users.map(|user| region.single(user).limit);
     let mut corner = vec![0; planner.access().users().len()];
-    users
-        .into_iter()
-        .zip(limits)
-        .for_each(|(user, limit)| corner[user] = limit as u64);
+    (corner[users[0]], corner[users[1]]) = (wide as u64, high as u64);
     // Only a limit on the sum can cut off the corner where both rates are at their largest.
-    let tightest = Region::new(planner.access().clone(), policy)
-        .ok()?
-        .tightest(&corner);
-    Some(
-        tightest
-            .filter(|inequality| inequality.users.len() == 2)
-            .map_or(limits[0] + limits[1], |inequality| inequality.limit),
-    )
+    let of_both = region
+        .tightest(&corner)
+        .filter(|inequality| inequality.users.len() == 2);
+    Some([
+        wide,
+        high,
+        of_both.map_or(wide + high, |inequality| inequality.limit),
+    ])
 }
 
 fn draw_axes(canvas: &mut Canvas, names: [&str; 2], largest: usize, unit: f64) {

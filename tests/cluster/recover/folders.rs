@@ -163,11 +163,11 @@ async fn an_unknown_format_is_refused_by_name() {
     for share in desk.shares("c/nodes/n1") {
         let mut bytes = fs::read(&share).unwrap();
         let end = bytes.len();
-        bytes[end - 12] = 2;
+        bytes[end - 12] = 3;
         fs::write(share, bytes).unwrap();
     }
     let ran = desk.recover("c").await.exits(0);
-    ran.says("in c/nodes/n1/data: a share has format version 2");
+    ran.says("in c/nodes/n1/data: a share has format version 3");
     assert!(desk.out() == whole());
 
     let refused = async |file: &str| {
