@@ -124,15 +124,20 @@ impl Fit {
         } = self.policy;
         (self.window, self.borrows, self.wide_rows) = (window, true, 0);
         self.column_count = window.count(u128::MAX);
-        let mut is_exact = true;
+        let (mut is_exact, has_parity) = (true, lost_nodes > 0 || !self.sites.is_empty());
         for user in 0..self.users.len() {
             let (support, sights) = (self.supports[user], &self.sights[user]);
             let seen = sights.iter().map(|&sight| window.count(sight)).max();
+            self.caps[user] = window.count(support) - seen.unwrap_or(0);
+            self.steps += 1 + sights.len() as u64 / 4;
+            if !has_parity {
+                continue;
+            }
             let exact = self.most_down(window, support);
             let least = down_nodes.max(usize::from(!self.sites.is_empty()).min(exact));
             let rows = least.max(self.most_down(floor, support));
             self.own_rows[user] = rows;
-            self.caps[user] = (window.count(support) - seen.unwrap_or(0)).saturating_sub(rows);
+            self.caps[user] = self.caps[user].saturating_sub(rows);
             if self.caps[user] > 0 {
                 is_exact &= rows == exact;
                 if window.count_fullest(support, lost_nodes) > exact {
@@ -140,7 +145,6 @@ impl Fit {
                     self.wide_rows = self.wide_rows.max(wide_rows);
                 }
             }
-            self.steps += 1 + sights.len() as u64 / 4;
         }
         is_exact
     }
@@ -162,20 +166,22 @@ impl Fit {
     /// Starts an empty matching for what each observer misses of the window.
     pub fn prepare(&mut self) {
         let all = self.window.nodes();
-        let mut hidden: Vec<u128> = self.views.iter().map(|view| all & !view).collect();
-        hidden.retain(|&hidden| hidden != all);
-        hidden.sort_unstable_by_key(|&hidden| (hidden.count_ones(), hidden));
+        // The counts are kept, as the processors that this is built for may have no instruction for them.
+        let mut hidden = Vec::with_capacity(self.views.len() + 1);
+        let seeing = self.views.iter().filter(|&view| view & all != 0);
+        hidden.extend(seeing.map(|view| ((all & !view).count_ones(), all & !view)));
+        hidden.sort_unstable();
         hidden.dedup();
         self.steps += 2 * self.views.len() as u64;
         if self.policy.privacy == Privacy::Pairwise {
-            self.pairwise = std::mem::take(&mut hidden);
+            self.pairwise = hidden.drain(..).map(|(_, nodes)| nodes).collect();
             if self.policy.lost_nodes == 0 && self.sites.is_empty() {
                 self.pairwise.clear();
             }
         }
-        hidden.push(all);
+        hidden.push((0, all));
         self.joint.resize_with(hidden.len(), Matching::default);
-        for (matching, hidden) in self.joint.iter_mut().zip(hidden) {
+        for (matching, (_, hidden)) in self.joint.iter_mut().zip(hidden) {
             matching.reset(hidden, self.window, self.per_node);
         }
     }
@@ -233,10 +239,15 @@ impl Fit {
         self.withdraw(user, self.rows_of_next(user), self.joint.len());
     }
 
-    pub fn clear(&mut self) {
-        for user in 0..self.users.len() {
-            (0..self.rates[user]).for_each(|_| self.lower(user));
+    /// Undoes every [`Fit::raise`] of one user.
+    pub fn dismiss(&mut self, user: usize) {
+        if let rate @ 1.. = std::mem::take(&mut self.rates[user]) {
+            self.withdraw(user, rate + self.own_rows[user], self.joint.len());
         }
+    }
+
+    pub fn clear(&mut self) {
+        (0..self.users.len()).for_each(|user| self.dismiss(user));
     }
 
     /// A user's parity comes with its first message row.
@@ -327,12 +338,14 @@ impl Fit {
     }
 
     pub fn shape(&self) -> Shape {
-        let mut rates: Vec<(usize, usize)> = self
-            .active()
-            .map(|user| (self.users[user], self.rates[user]))
-            .collect();
+        self.shape_of(&self.rates, self.occupied())
+    }
+
+    /// The shape that it had with these `rates` and [`Fit::occupied`] columns.
+    pub fn shape_of(&self, rates: &[usize], occupied: Window) -> Shape {
+        let mut rates = Vec::from_iter(self.users.iter().copied().zip(rates.iter().copied()));
+        rates.retain(|&(_, rate)| rate > 0);
         rates.sort_unstable();
-        let occupied = self.occupied();
         let columns = members(occupied.nodes())
             .flat_map(|position| std::iter::repeat_n(self.nodes[position], occupied.at(position)));
         Shape::new(columns.collect(), rates)

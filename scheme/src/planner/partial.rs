@@ -4,7 +4,7 @@
 //! parity, so what one window can earn bounds what any window inside it can.
 
 use super::fit::Fit;
-use super::price::{LEAST_GAIN, Prices, richest_shape};
+use super::price::{LEAST_GAIN, Prices, richest_stripe};
 use super::window::Window;
 use crate::construction::Shape;
 
@@ -75,10 +75,11 @@ impl Search<'_> {
     /// the columns that it takes. If the fit `is_exact`, the stripe is a candidate.
     fn richest(&mut self, cost: f64, is_exact: bool) -> Option<(f64, Window)> {
         let least = self.best + cost;
-        let (earnings, occupied, shape) =
-            richest_shape(self.fit, self.prices, &self.users, least, self.last_step)?;
+        let (earnings, occupied, rates) =
+            richest_stripe(self.fit, self.prices, &self.users, least, self.last_step)?;
         let gain = earnings - self.prices.cost(occupied);
         if is_exact && gain > self.best {
+            let shape = self.fit.shape_of(&rates, occupied);
             (self.best, self.found) = (gain + LEAST_GAIN, Some(shape));
             self.last_step = self.last_step.min(self.fit.steps + PATIENCE);
         }

@@ -95,18 +95,19 @@ fn whole_shape(fit: &mut Fit, prices: &Prices, steps: u64) -> Option<Shape> {
         found: None,
     };
     search.extend(&prices.dearest_users(), 0, 0.0);
-    search.found.map(|(_, _, shape)| shape)
+    let (_, occupied, rates) = search.found?;
+    Some(fit.shape_of(&rates, occupied))
 }
 
 /// The stripe in the fit's window that earns most, whatever its columns cost, if that is more than
-/// `least`: its earnings, its columns and its shape.
-pub(super) fn richest_shape(
+/// `least`: its earnings, its columns and its rates.
+pub(super) fn richest_stripe(
     fit: &mut Fit,
     prices: &Prices,
     dearest_users: &[usize],
     least: f64,
     last_step: u64,
-) -> Option<(f64, Window, Shape)> {
+) -> Option<(f64, Window, Vec<usize>)> {
     fit.prepare();
     let mut search = Search {
         last_step,
@@ -125,26 +126,26 @@ struct Search<'a> {
     prices: &'a Prices,
     last_step: u64,
     best: f64,
-    found: Option<(f64, Window, Shape)>,
+    found: Option<(f64, Window, Vec<usize>)>,
 }
 
 impl Search<'_> {
     /// Tries the rates of the `undecided` users, given a stripe that gains `gain` after it has
-    /// `paid` for some nodes.
-    fn extend(&mut self, undecided: &[usize], paid: u128, gain: f64) {
+    /// `paid` for some nodes. False if they are not worth trying.
+    fn extend(&mut self, undecided: &[usize], paid: u128, gain: f64) -> bool {
         self.fit.steps += 1 + undecided.len() as u64 / 8;
         let most = self
             .prices
             .most_to_earn(self.fit, undecided, self.fit.room());
         if self.fit.steps > self.last_step || gain + most <= self.best {
-            return;
+            return false;
         }
         let Some((&user, rest)) = undecided.split_first() else {
             if self.fit.holds() {
                 self.best = gain + LEAST_GAIN;
-                self.found = Some((gain, self.fit.occupied(), self.fit.shape()));
+                self.found = Some((gain, self.fit.occupied(), self.fit.rates.clone()));
             }
-            return;
+            return true;
         };
         let support = self.fit.supports[user];
         let cost = match support & !paid {
@@ -154,9 +155,14 @@ impl Search<'_> {
         while self.fit.raise(user) {}
         for rate in (1..=self.fit.rates[user]).rev() {
             let earnings = self.prices.users[user] * rate as f64;
-            self.extend(rest, paid | support, gain + earnings - cost);
+            // A lower rate only leaves its room to cheaper users.
+            if !self.extend(rest, paid | support, gain + earnings - cost) || rate == 1 {
+                break;
+            }
             self.fit.lower(user);
         }
+        self.fit.dismiss(user);
         self.extend(rest, paid, gain);
+        true
     }
 }

@@ -135,7 +135,7 @@ fn a_wanted_column_is_recomputed_even_if_available() {
 }
 
 #[test]
-fn stripe_wide_parity_is_used_only_when_needed() {
+fn stripe_wide_parity_spares_a_column_of_a_user_who_is_alone() {
     let planner = Planner::new(
         access(&[[1, 2, 3, 4, 5]]),
         policy(Privacy::Perfect, [1, 1], [1, 2]),
@@ -146,7 +146,7 @@ fn stripe_wide_parity_is_used_only_when_needed() {
     let columns = encode(&solo, &messages, rng);
     assert_eq!(
         solo.code().decoder(0, &[true; 5]).unwrap().inputs().len(),
-        4
+        3
     );
     let available = [false, true, false, true, true];
     assert_eq!(
