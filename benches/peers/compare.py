@@ -61,15 +61,15 @@ def check(get: Command, file: Path) -> None:
 
 
 def measure(store: Store, large: Path, samples: Samples) -> None:
-    small = large.with_name("small")
-    small.write_bytes(os.urandom(SMALL_BYTES))
-    eventually(lambda: output(store.put("first", small)))
-    os.sync()
-    for number in range(SMALL_SAMPLES):
+    smalls = [large.with_name(f"small{number}") for number in range(SMALL_SAMPLES)]
+    for small in smalls:
         small.write_bytes(os.urandom(SMALL_BYTES))
-        seconds, receipt = timed(store.put(f"small{number}", small), keep=True)
+    eventually(lambda: output(store.put("first", smalls[0])))
+    os.sync()
+    for small in smalls:
+        seconds, receipt = timed(store.put(small.name, small), keep=True)
         samples[SMALL_PUT].append(seconds)
-        get = store.get(f"small{number}", receipt)
+        get = store.get(small.name, receipt)
         check(get, small)
         samples[SMALL_GET].append(timed(get)[0])
 

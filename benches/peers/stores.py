@@ -12,7 +12,7 @@ from functools import partial
 from pathlib import Path
 
 Command = list[str | Path]
-CURL: Command = ["curl", "--silent", "--show-error", "--fail", "--noproxy", "*", "-H", "Expect:"]
+CURL: Command = ["curl", "--silent", "--show-error", "--fail", "--noproxy", "*"]
 RESILIENT = Path(__file__).parent / "../../topologies/resilient.toml"
 
 
@@ -161,7 +161,8 @@ class Tahoe(Store):
         return self
 
     def put(self, name: str, file: Path) -> Command:
-        return [*CURL, "--upload-file", file, f"http://127.0.0.1:{self.api}/uri"]
+        # Curl would wait a second for leave to send.
+        return [*CURL, "-H", "Expect:", "--upload-file", file, f"http://127.0.0.1:{self.api}/uri"]
 
     def get(self, name: str, receipt: str) -> Command:
         return [*CURL, f"http://127.0.0.1:{self.api}/uri/{receipt.strip()}"]

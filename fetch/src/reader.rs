@@ -81,6 +81,15 @@ impl Reader {
             .or_insert_with(|| error.clone());
     }
 
+    /// Takes over the faults of an earlier try that no change of the store can explain.
+    pub fn blame_liars_of(&self, earlier: &Self) {
+        for Fault { node, error } in earlier.faults() {
+            if error.kind() == ErrorKind::Format {
+                lock(&self.findings).faults.entry(node).or_insert(error);
+            }
+        }
+    }
+
     pub fn faults(&self) -> Vec<Fault> {
         let findings = lock(&self.findings);
         findings

@@ -18,6 +18,8 @@ use tower_service::Service;
 
 /// Fewer bytes than this are copied, which costs less than another frame.
 const OWN_FRAME_BYTES: usize = 64 << 10;
+/// The pieces of a reply that are kept as they came. The rest is copied.
+const KEPT_PARTS: usize = 8;
 /// Before each message: whether it is compressed, and its length.
 const PREFIX_BYTES: usize = 5;
 // The numbers of these fields in `node.proto`.
@@ -198,6 +200,52 @@ fn has_succeeded(headers: &http::HeaderMap) -> Result<bool, Status> {
     }
 }
 
+/// A reply as it arrives.
+struct Reply {
+    kept: Rope,
+    /// What has come since the last frame that was kept.
+    copied: Vec<u8>,
+    has_succeeded: bool,
+}
+
+impl Reply {
+    fn after(headers: &http::HeaderMap) -> Result<Self, Status> {
+        Ok(Self {
+            kept: Rope::default(),
+            copied: Vec::new(),
+            has_succeeded: has_succeeded(headers)?,
+        })
+    }
+
+    fn take(&mut self, frame: Frame<Bytes>) -> Result<(), Status> {
+        match frame.into_data() {
+            // A frame keeps all of the buffer that it came in, so only a few long ones are kept.
+            Ok(data) if data.len() < OWN_FRAME_BYTES || self.kept.parts.len() >= KEPT_PARTS => {
+                self.copied.extend(&data[..]);
+            }
+            Ok(data) => {
+                self.kept.push(std::mem::take(&mut self.copied).into());
+                self.kept.push(data);
+            }
+            Err(frame) => {
+                self.has_succeeded = frame.trailers_ref().map_or(Ok(false), has_succeeded)?;
+            }
+        }
+        if self.kept.len + self.copied.len() > PREFIX_BYTES + MAX_MESSAGE_BYTES {
+            return Err(Status::out_of_range("sent a reply that is too large"));
+        }
+        Ok(())
+    }
+
+    fn message<T: Message + Default>(mut self) -> Result<T, Status> {
+        if !self.has_succeeded {
+            return Err(malformed());
+        }
+        self.kept.push(self.copied.into());
+        only_message(self.kept)
+    }
+}
+
 impl Channel {
     /// `Node.Read`.
     pub async fn read(&self, request: &ReadRequest) -> Result<ReadResponse, Status> {
@@ -238,28 +286,11 @@ impl Channel {
             .body(body)
             .map_err(|error| Status::from_error(error.into()))?;
         let (head, mut body) = self.clone().call(request).await?.into_parts();
-        let (mut rope, mut succeeded) = (Rope::default(), has_succeeded(&head.headers)?);
-        // A short frame would keep all of the buffer that it came in, and a peer could send millions.
-        let mut short = Vec::new();
+        let mut reply = Reply::after(&head.headers)?;
         while let Some(frame) = body.frame().await {
-            match frame?.into_data() {
-                Ok(data) if data.len() < OWN_FRAME_BYTES => short.extend(&data[..]),
-                Ok(data) => {
-                    rope.push(std::mem::take(&mut short).into());
-                    rope.push(data);
-                }
-                Err(frame) => succeeded = frame.trailers_ref().map_or(Ok(false), has_succeeded)?,
-            }
-            if rope.len + short.len() > PREFIX_BYTES + MAX_MESSAGE_BYTES {
-                return Err(Status::out_of_range("sent a reply that is too large"));
-            }
+            reply.take(frame?)?;
         }
-        rope.push(short.into());
-        if succeeded {
-            only_message(rope)
-        } else {
-            Err(malformed())
-        }
+        reply.message()
     }
 }
 
@@ -308,6 +339,61 @@ mod tests {
             [&whole[..], &whole].concat().into(),
         ] {
             assert!(only_message::<ReadResponse>(rope([wrong])).is_err());
+        }
+    }
+
+    fn status(code: Option<&'static str>) -> http::HeaderMap {
+        let header = |code| {
+            (
+                http::HeaderName::from_static("grpc-status"),
+                http::HeaderValue::from_static(code),
+            )
+        };
+        code.map(header).into_iter().collect()
+    }
+
+    #[test]
+    fn a_message_counts_only_if_it_is_plain_and_its_call_ends_well() {
+        let outcome = |message: &[u8], code| {
+            let mut reply = Reply::after(&status(None))?;
+            reply.take(Frame::data(Bytes::copy_from_slice(message)))?;
+            reply.take(Frame::trailers(status(code)))?;
+            reply.message::<ReadResponse>()
+        };
+        let empty = [0; PREFIX_BYTES];
+        assert!(outcome(&empty, Some("0")).is_ok());
+        let swollen = ReadResponse {
+            pieces: vec![Piece::default(); dmuss_input::limits::MAX_MESSAGE_FIELDS + 1],
+            ..Default::default()
+        };
+        for (message, code, refusal) in [
+            (&empty[..], None, Code::Internal),
+            (&empty, Some("14"), Code::Unavailable),
+            (&[1, 0, 0, 0, 0], Some("0"), Code::Internal),
+            (
+                &read_frames(swollen).concat(),
+                Some("0"),
+                Code::InvalidArgument,
+            ),
+        ] {
+            assert_eq!(outcome(message, code).unwrap_err().code(), refusal);
+        }
+    }
+
+    #[test]
+    fn an_endless_reply_is_cut_off_and_holds_few_of_its_buffers() {
+        for (len, most_held) in [(OWN_FRAME_BYTES - 1, 0), (OWN_FRAME_BYTES, KEPT_PARTS)] {
+            let mut reply = Reply::after(&status(None)).unwrap();
+            let (mut buffers, count) = (Vec::new(), MAX_MESSAGE_BYTES / len);
+            for _ in 0..count {
+                let buffer = Bytes::from(vec![0; len]);
+                reply.take(Frame::data(buffer.clone())).unwrap();
+                buffers.push(buffer);
+            }
+            let held = buffers.iter().filter(|buffer| !buffer.is_unique());
+            assert_eq!(held.count(), most_held);
+            let refusal = reply.take(Frame::data(data(len))).unwrap_err();
+            assert_eq!(refusal.code(), Code::OutOfRange);
         }
     }
 

@@ -46,6 +46,19 @@ async fn any_one_node_may_be_stopped_hung_or_corrupt_and_is_named() {
 }
 
 #[tokio::test]
+async fn a_corrupt_node_is_named_also_by_a_read_that_meets_a_newer_commit() {
+    let cluster = start(RESILIENT).await;
+    put(&cluster, "alice", "key", "old").await;
+    let (alice, named) = watched(&cluster, "alice");
+    alice.get("key").await.unwrap();
+    corrupt(&cluster, "n1");
+    put(&cluster, "alice", "key", "new").await;
+    named.lock().unwrap().clear();
+    assert_eq!(*alice.get("key").await.unwrap(), *b"new");
+    assert!(named.lock().unwrap().contains(&"n1".into()));
+}
+
+#[tokio::test]
 async fn a_share_that_was_sealed_for_another_layout_is_not_decoded() {
     let mut cluster = start(RESILIENT).await;
     put_joint(&cluster, 300_000).await;

@@ -10,6 +10,7 @@ use dmuss_proto::identity::Identity;
 use dmuss_proto::v1::{self, node_server::Node, node_server::NodeServer};
 use futures_util::future::join_all;
 use futures_util::stream::{self, BoxStream, StreamExt};
+use prost::Message;
 use std::sync::Arc;
 use tokio::io::AsyncWriteExt;
 use tonic::{Code, Request, Response, Status, Streaming};
@@ -34,6 +35,22 @@ impl Lie {
             Self::Oversized => vec![0; MAX_MESSAGE_BYTES + 1].into(),
             Self::Empty => Default::default(),
             _ => noise(1, 152).into(),
+        }
+    }
+
+    fn news(self) -> v1::HeadResponse {
+        let signed = v1::Signed {
+            body: self.bytes(),
+            signature: vec![1; 64].into(),
+        };
+        let layout_count = match self {
+            Self::Swollen => 1_000_000,
+            _ => 1000,
+        };
+        v1::HeadResponse {
+            commit: Some(signed).filter(|signed| !signed.body.is_empty()),
+            layouts: vec![Default::default(); layout_count],
+            ..Default::default()
         }
     }
 
@@ -63,24 +80,7 @@ impl Node for Lie {
     }
 
     async fn head(&self, _: Request<v1::HeadRequest>) -> Reply<v1::HeadResponse> {
-        let signed = Some(v1::Signed {
-            body: self.bytes(),
-            signature: vec![1; 64].into(),
-        })
-        .filter(|signed| !signed.body.is_empty());
-        Ok(Response::new(v1::HeadResponse {
-            commit: signed,
-            roster: None,
-            layouts: vec![
-                Default::default();
-                if matches!(self, Self::Swollen) {
-                    1_000_000
-                } else {
-                    1000
-                }
-            ],
-            ..Default::default()
-        }))
+        Ok(Response::new(self.news()))
     }
 
     async fn read(&self, request: Request<v1::ReadRequest>) -> Reply<v1::ReadResponse> {
@@ -94,7 +94,10 @@ impl Node for Lie {
             sequence: u64::MAX,
         });
         Ok(Response::new(v1::ReadResponse {
-            head: Default::default(),
+            head: match self {
+                Self::Boastful => self.news().encode_to_vec().into(),
+                _ => self.bytes(),
+            },
             commit,
             pieces: vec![piece; request.get_ref().ranges.len().min(2)],
         }))

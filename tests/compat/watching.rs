@@ -1,4 +1,4 @@
-//! Nodes of the first release cannot be watched, and are polled.
+//! Nodes of the first release cannot be watched, and send no news with a read.
 
 use crate::release::Build::{New, Old};
 use crate::release::start;
@@ -15,4 +15,18 @@ async fn a_watch_sees_changes_on_released_nodes() {
         let secrets = tokio::time::timeout(PATIENCE / 2, watch.next()).await;
         assert_eq!(secrets.unwrap().unwrap()[0].version, version);
     }
+}
+
+#[tokio::test]
+#[ignore = "needs a release: run through .ci/compat"]
+async fn a_client_that_has_read_before_sees_each_write_on_released_nodes() {
+    let cluster = start(New, Old, Old);
+    let (admin, alice) = (cluster.admin(), cluster.user("alice"));
+    for value in ["one", "two", "three", "four", "five"] {
+        admin.put("alice", "key", value).await.unwrap();
+        assert_eq!(*alice.get("key").await.unwrap(), *value.as_bytes());
+    }
+    admin.delete("alice", "key").await.unwrap();
+    let gone = alice.get("key").await.unwrap_err();
+    assert_eq!(gone.kind(), dmuss::ErrorKind::NotFound);
 }

@@ -247,7 +247,7 @@ impl Client {
         version: Option<u64>,
         patience: Duration,
     ) -> Result<Secret> {
-        let (mut guess, mut newest) = (None, None);
+        let (mut guess, mut newest, mut first) = (None, None, None);
         if let Some(view) = self.heads.known() {
             // Nodes say with every read what their newest commit is, so one round trip can do.
             let reader = self.reader().asking_for_news(self.heads.request());
@@ -274,6 +274,7 @@ impl Client {
             // Shares that are gone may have been replaced. Any other fault is for a refresh to name.
             let is_sound = reader.faults().is_empty() || reader.met_only_bad_shares();
             newest = self.heads.catch_up(&reader, &links).filter(|_| is_sound);
+            first = Some(reader);
         }
         let guess = &guess;
         let read = |view: Arc<View>, reader| async move {
@@ -285,6 +286,8 @@ impl Client {
             }
         };
         let (secret, reader) = self.consistently_from(newest, read).await?;
+        // The second try has gone around the nodes that failed the first.
+        first.inspect(|first| reader.blame_liars_of(first));
         self.report(&reader);
         Ok(secret)
     }
