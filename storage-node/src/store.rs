@@ -15,6 +15,7 @@ use dmuss_proto::node_data::{Held, SHARES, list_shares, share_name};
 use dmuss_proto::revocation::{self, Revocations};
 use dmuss_proto::v1::{self, ShareState, Signed, Stamp};
 use dmuss_proto::{Error, ErrorKind, Result, identity::Identity, lock};
+use rustix::fs::AtFlags;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -376,8 +377,11 @@ impl Store {
     pub fn inventory(&self) -> Result<Vec<v1::ShareFile>> {
         let held = self.held()?;
         self.mend_records(RecordFiles::hold)?;
+        // To look up the whole path of each would be most of the work.
+        let folder = fs::File::open(&self.shares).map_err(Error::file("list", &self.shares))?;
         let describe = |held: Held| {
-            let bytes = fs::metadata(&held.path).ok()?.len();
+            let file = rustix::fs::statat(&folder, held.path.file_name()?, AtFlags::empty());
+            let bytes = file.ok()?.st_size as u64;
             Some(v1::ShareFile {
                 placement: held.id.to_bytes(),
                 state: held.state.into(),

@@ -1,6 +1,7 @@
 //! The nodes: telling them of commits, comparing each with the ledger, and knowing how they are.
 
 pub mod call;
+mod deltas;
 mod probe;
 pub mod quorum;
 mod roll;
@@ -47,7 +48,7 @@ impl Fleet {
                 roll: roll::Roll::new(Health::new(&ledger.state())),
                 ledger,
                 claims,
-                bases: Default::default(),
+                deltas: Default::default(),
                 shown: Default::default(),
             },
         }

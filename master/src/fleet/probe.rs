@@ -2,7 +2,7 @@
 //! is safe, erase what has been replaced, and note what it lacks.
 
 use super::call::{LastShown, head, traced, within};
-use super::roll::Roll;
+use super::{deltas::Deltas, roll::Roll};
 use crate::claims::Claims;
 use crate::ledger::Ledger;
 use crate::model::admission::{Admission, Decision};
@@ -12,16 +12,11 @@ use crate::model::history::{History, Report};
 use crate::model::{clock, fault::Fault, formats, state::State};
 use crate::term::stepped_down;
 use dmuss_fetch::{Link, Nodes};
-use dmuss_proto::format::{delta, records::Commit};
 use dmuss_proto::v1::{AnnounceRequest, EraseRequest, InventoryRequest, Stamp};
-use dmuss_proto::{certificate::Lifetime, lock, revocation};
-use std::collections::HashMap;
-use std::sync::{Arc, Mutex};
+use dmuss_proto::{certificate::Lifetime, revocation};
+use std::sync::Arc;
 use std::time::Duration;
 use tokio::time::Instant;
-
-/// A commit of up to this size is announced whole.
-const WHOLE_BYTES: usize = 1024;
 
 pub struct Prober {
     pub nodes: Arc<Nodes>,
@@ -29,8 +24,7 @@ pub struct Prober {
     pub claims: Arc<Claims>,
     pub roll: Roll,
     pub shown: LastShown,
-    /// For each node that takes deltas, the commit that it was last told.
-    pub bases: Mutex<HashMap<String, Arc<Commit>>>,
+    pub deltas: Deltas,
 }
 
 /// One comparison, with one node or with several at once.
@@ -61,7 +55,7 @@ impl Prober {
             Err(fault) if !term.tasks.is_stopped() && !matches!(fault, Fault::Held(_)) => fault,
             outcome => return outcome,
         };
-        lock(&self.bases).remove(&link.name);
+        self.deltas.forget(&link.name);
         self.roll
             .with(|health| health.note_down(&link.name, &fault));
         if matches!(fault, Fault::Fenced(_)) && self.is_deposed(link, probe.patience).await {
@@ -250,35 +244,29 @@ impl Prober {
     ) -> Result<(), Fault> {
         let known = self.roll.with(|health| health.roster_of(&link.name));
         let mut with_roster = known != Some(state.roster.stamp());
-        let is_long = state.commit.signed.body.len() > WHOLE_BYTES;
-        let mut base = lock(&self.bases)
-            .get(&link.name)
-            .filter(|_| is_long)
-            .cloned();
+        let mut delta = self.deltas.to(&link.name, &state.commit);
         loop {
             let request = AnnounceRequest {
-                commit: base.is_none().then(|| state.commit.signed.clone()),
-                delta: base
-                    .as_ref()
-                    .map(|base| delta::between(base, &state.commit)),
+                commit: delta.is_none().then(|| state.commit.signed.clone()),
+                delta: delta.clone(),
                 roster: with_roster.then(|| state.roster.signed.clone()),
                 heard,
             };
             let mut node = link.channel.node();
             let call = node.announce(traced(request, request_ids));
             // It may be of another release when it next answers.
-            let forget = |_: &Fault| _ = lock(&self.bases).remove(&link.name);
+            let forget = |_: &Fault| self.deltas.forget(&link.name);
             let reply = within(self.ledger.term.timing.call, call)
                 .await
                 .inspect_err(forget)?;
             if reply.needs_commit {
-                base.take()
+                delta
+                    .take()
                     .ok_or_else(|| Fault::unwell("did not take the commit"))?;
             } else if !reply.needs_roster {
-                let next_base = reply
-                    .takes_deltas
-                    .then(|| (link.name.clone(), state.commit.clone()));
-                lock(&self.bases).extend(next_base);
+                if reply.takes_deltas {
+                    self.deltas.note(&link.name, &state.commit);
+                }
                 self.note_told(&link.name, state);
                 return Ok(());
             } else if std::mem::replace(&mut with_roster, true) {

@@ -4,13 +4,10 @@
 //! would have been sent, and trusts no more than it would have.
 
 use super::records::{Commit, PROVENANCE_TAG};
-use super::wire::fields;
+use super::wire::{fields, key};
 use crate::v1::{CommitDelta, Signed, Splice};
 use dmuss_input::limits::MAX_RECORD_BYTES;
 use std::{collections::HashMap, ops::Range};
-
-/// A piece is known by so many of its first bytes, which reach past a listing's id.
-const KEY_BYTES: usize = 32;
 
 /// A body cut into its fields, and those of its provenance.
 fn pieces(body: &[u8]) -> Vec<Range<usize>> {
@@ -26,10 +23,6 @@ fn pieces(body: &[u8]) -> Vec<Range<usize>> {
         }
     }
     pieces
-}
-
-fn key(piece: &[u8]) -> &[u8] {
-    &piece[..piece.len().min(KEY_BYTES)]
 }
 
 pub fn between(base: &Commit, next: &Commit) -> CommitDelta {
@@ -114,6 +107,20 @@ mod tests {
         )
     }
 
+    /// One listing differs, but begins with the same bytes as before.
+    fn with_other_users(commit: Commit) -> Commit {
+        let mut listings = commit.placements;
+        listings[5].users[2] = "carla".into();
+        Commit::sign(
+            &Signer::for_tests(),
+            commit.stamp,
+            commit.roster,
+            listings,
+            Vec::new(),
+            Some(commit.provenance),
+        )
+    }
+
     #[test]
     fn a_delta_gives_the_same_bytes_and_takes_room_only_for_what_has_changed() {
         let base = commit(2, 0..200);
@@ -122,6 +129,7 @@ mod tests {
             (commit(3, (0..200).filter(|id| id % 50 != 7)), 300),
             (commit(3, (0..200).rev()), 2000),
             (commit(3, 0..0), 300),
+            (with_other_users(commit(3, 0..200)), 400),
         ] {
             let delta = between(&base, &next);
             assert_eq!(

@@ -198,10 +198,11 @@ impl Commit {
                     .zip(&earlier.placements),
             )
         });
-        let known: HashMap<_, _> = known.into_iter().flatten().collect();
-        let decode = |bytes: &[u8]| match known.get(bytes) {
-            Some(&listing) => Some(listing.clone()),
-            None => Listing::decode(v1::Listing::decode(bytes).ok()?),
+        let known = known.into_iter().flatten();
+        let known: HashMap<_, _> = known.map(|pair| (wire::key(pair.0), pair)).collect();
+        let decode = |bytes: &[u8]| match known.get(wire::key(bytes)) {
+            Some(&(same, listing)) if same == bytes => Some(listing.clone()),
+            _ => Listing::decode(v1::Listing::decode(bytes).ok()?),
         };
         let placements = encoded
             .into_iter()

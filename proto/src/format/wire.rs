@@ -30,3 +30,8 @@ pub fn fields(bytes: &[u8], range: Range<usize>) -> Option<Vec<Field>> {
     }
     Some(all)
 }
+
+/// What a field is looked up by. That is quicker to hash than all of it, and reaches past a listing's id.
+pub fn key(field: &[u8]) -> &[u8] {
+    &field[..field.len().min(32)]
+}
