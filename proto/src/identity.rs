@@ -173,7 +173,7 @@ pub fn check_revocations(revocations: &Revocations, peer: &Certificate) -> Resul
             format!("the certificate of {who} is from a CA that is revoked; {RENEW}")
         }
         Some(Refusal::Removed) => format!(
-            "the certificate of {who} was revoked when that name was removed; a name that is added again needs a new one"
+            "the certificate of {who} was revoked when that name was removed, also if it is added again; {RENEW}"
         ),
         Some(Refusal::Unlisted) => {
             format!("{who} is not among the `admins` of the topology; one of those can add it")

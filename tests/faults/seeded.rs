@@ -150,6 +150,11 @@ impl Player<'_> {
             Some((_, Job::Apply(target))) => target,
             _ => self.shape,
         };
+        for node in target.nodes() {
+            if !self.shape.nodes().contains(&node) {
+                self.world.rekey(node).await;
+            }
+        }
         *lock(&self.workload.excuses) = Excuses {
             writes: episode.master.is_some() || episode.blackout.is_some(),
             reads: episode.blackout.is_some(),

@@ -15,6 +15,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::process::Stdio;
 use std::sync::{Arc, Mutex};
+use std::time::{Duration, SystemTime};
 use tokio::process::{Child, Command};
 
 pub const MASTER: &str = "master";
@@ -251,6 +252,14 @@ impl World {
             Some(Running::Process(mut child)) => child.kill().await.unwrap(),
             None => {}
         }
+    }
+
+    /// Restarts a node with a new key, as one needs whose name may have been removed before.
+    pub async fn rekey(&self, node: &str) {
+        self.crash(node).await;
+        let expires = SystemTime::now() + Duration::from_secs(365 * 86_400);
+        provision::renew(self.identity(node), &self.folder, expires).unwrap();
+        self.start(node).await;
     }
 
     pub fn take_process(&self, name: &str) -> Child {
