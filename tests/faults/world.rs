@@ -257,6 +257,9 @@ impl World {
     /// Restarts a node with a new key, as one needs whose name may have been removed before.
     pub async fn rekey(&self, node: &str) {
         self.crash(node).await;
+        // Certificates are dated in whole seconds of real time, and the removal may have been in this one.
+        let fraction = dmuss_proto::timing::now().subsec_nanos();
+        std::thread::sleep(Duration::from_secs(1) - Duration::from_nanos(fraction.into()));
         let expires = SystemTime::now() + Duration::from_secs(365 * 86_400);
         provision::renew(self.identity(node), &self.folder, expires).unwrap();
         self.start(node).await;
