@@ -1,6 +1,7 @@
 //! The life of a daemon's tasks: running, draining, stopped.
 
 use dmuss_input::limits::DRAIN_TIME;
+use dmuss_proto::folder::DataFolder;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use tokio::sync::Notify;
@@ -35,6 +36,11 @@ impl Tasks {
             let _running = running;
             work()
         })
+    }
+
+    /// The daemon has not stopped while anything, on whatever thread, still holds this folder.
+    pub fn track(&self, folder: DataFolder) -> DataFolder {
+        folder.keeping(self.all.token())
     }
 
     /// Tasks that can be stopped alone, and stop with these too.
@@ -108,5 +114,21 @@ impl Daemon {
 impl Drop for Daemon {
     fn drop(&mut self) {
         self.tasks.stop();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_daemon_has_not_stopped_until_its_folder_is_free() {
+        let (home, tasks) = (tempfile::tempdir().unwrap(), Tasks::default());
+        let folder = tasks.track(DataFolder::open(home.path(), "master").unwrap());
+        let mut stopping = std::pin::pin!(Daemon::new(tasks, ([127, 0, 0, 1], 0).into()).abort());
+        let mut context = std::task::Context::from_waker(std::task::Waker::noop());
+        assert!(stopping.as_mut().poll(&mut context).is_pending());
+        drop(folder);
+        assert!(stopping.poll(&mut context).is_ready());
     }
 }

@@ -68,8 +68,8 @@ pub async fn start(
     Signer::read(&identity.principal.cluster, &identity.folder)?
         .check_current(&identity.verifier)?;
     ledger::last_known::read(&identity.folder, &identity.verifier)?;
-    let data = Arc::new(DataFolder::open(&identity.folder, "master")?);
     let tasks = Tasks::default();
+    let data = Arc::new(tasks.track(DataFolder::open(&identity.folder, "master")?));
     let daemon = Daemon::new(tasks.clone(), listener.local_addr()?);
     let location = match options
         .catalog

@@ -87,6 +87,14 @@ pub fn exposed_file(what: &str, path: &Path) -> Option<String> {
 pub struct DataFolder {
     path: PathBuf,
     lock: File,
+    guard: Option<Box<dyn std::fmt::Debug + Send + Sync>>,
+}
+
+impl Drop for DataFolder {
+    fn drop(&mut self) {
+        // Closing would not do: a child process that is just being started has a copy of the descriptor.
+        self.lock.unlock().ok();
+    }
 }
 
 impl DataFolder {
@@ -106,12 +114,22 @@ impl DataFolder {
                 return Err(Error::new(ErrorKind::Io, message));
             }
         }
-        let folder = Self { path, lock };
+        let folder = Self {
+            path,
+            lock,
+            guard: None,
+        };
         folder.check_format(role)?;
         File::open(identity_folder)
             .and_then(|parent| parent.sync_all())
             .ok();
         Ok(folder)
+    }
+
+    /// Keeps `guard` until the folder is free again.
+    pub fn keeping(mut self, guard: impl std::fmt::Debug + Send + Sync + 'static) -> Self {
+        self.guard = Some(Box::new(guard));
+        self
     }
 
     fn check_format(&self, role: &str) -> Result<()> {
@@ -161,5 +179,20 @@ impl DataFolder {
     /// Gives up the reserve. False if there was none.
     pub fn release(&self) -> bool {
         fs::remove_file(self.path.join("reserve")).is_ok()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_folder_is_free_once_it_is_dropped_although_its_descriptor_was_inherited() {
+        let home = tempfile::tempdir().unwrap();
+        let folder = DataFolder::open(home.path(), "node").unwrap();
+        let _inherited = folder.lock.try_clone().unwrap();
+        assert!(DataFolder::open(home.path(), "node").is_err());
+        drop(folder);
+        DataFolder::open(home.path(), "node").unwrap();
     }
 }
