@@ -6,7 +6,7 @@ use std::cmp::Reverse;
 
 use super::Planner;
 use super::matching::Matching;
-use super::window::Window;
+use super::window::{Window, size};
 use crate::construction::Shape;
 use crate::observer::distinct_views;
 use crate::subsets::members;
@@ -35,12 +35,16 @@ pub(super) struct Fit {
     /// Whether the stripe-wide parity lies on the whole window, even where no user of it reads.
     borrows: bool,
     column_count: usize,
+    /// The rows of all users so far, with their own parity.
+    row_count: usize,
     own_rows: Vec<usize>,
     wide_rows: usize,
     /// Each must hold the rows of all users that it does not see entirely.
     joint: Vec<Matching>,
     /// What the observers of `pairwise` do not see, if parity can make that matter.
     pairwise: Vec<u128>,
+    /// These two only save allocations.
+    hidden: Vec<(usize, u128)>,
     scratch: Matching,
 }
 
@@ -89,9 +93,11 @@ impl Fit {
             policy,
             borrows: false,
             column_count: 0,
+            row_count: 0,
             wide_rows: 0,
             joint: Vec::new(),
             pairwise: Vec::new(),
+            hidden: Vec::new(),
             scratch: Matching::default(),
         };
         let steps = fit.steps;
@@ -127,8 +133,11 @@ impl Fit {
         let (mut is_exact, has_parity) = (true, lost_nodes > 0 || !self.sites.is_empty());
         for user in 0..self.users.len() {
             let (support, sights) = (self.supports[user], &self.sights[user]);
-            let seen = sights.iter().map(|&sight| window.count(sight)).max();
-            self.caps[user] = window.count(support) - seen.unwrap_or(0);
+            let unseen = sights
+                .iter()
+                .map(|&sight| window.count(support & !sight))
+                .min();
+            self.caps[user] = unseen.unwrap_or_else(|| window.count(support));
             self.steps += 1 + sights.len() as u64 / 4;
             if !has_parity {
                 continue;
@@ -166,10 +175,10 @@ impl Fit {
     /// Starts an empty matching for what each observer misses of the window.
     pub fn prepare(&mut self) {
         let all = self.window.nodes();
-        // The counts are kept, as the processors that this is built for may have no instruction for them.
-        let mut hidden = Vec::with_capacity(self.views.len() + 1);
+        let hidden = &mut self.hidden;
+        hidden.clear();
         let seeing = self.views.iter().filter(|&view| view & all != 0);
-        hidden.extend(seeing.map(|view| ((all & !view).count_ones(), all & !view)));
+        hidden.extend(seeing.map(|view| (size(all & !view), all & !view)));
         hidden.sort_unstable();
         hidden.dedup();
         self.steps += 2 * self.views.len() as u64;
@@ -179,10 +188,18 @@ impl Fit {
                 self.pairwise.clear();
             }
         }
-        hidden.push((0, all));
+        // Rows that fit where one observer is blind fit the whole window, beside those of one user that it sees.
+        let sees_one_at_most = |&(_, hidden): &(usize, u128)| {
+            let users = self.caps.iter().zip(&self.supports);
+            let mut seen = users.filter(|&(&cap, support)| cap > 0 && support & hidden == 0);
+            seen.nth(1).is_none()
+        };
+        if self.wide_rows > 0 || !hidden.first().is_some_and(sees_one_at_most) {
+            hidden.push((0, all));
+        }
         self.joint.resize_with(hidden.len(), Matching::default);
-        for (matching, (_, hidden)) in self.joint.iter_mut().zip(hidden) {
-            matching.reset(hidden, self.window, self.per_node);
+        for (matching, &(_, hidden)) in self.joint.iter_mut().zip(&*hidden) {
+            matching.reset(hidden, &self.window);
         }
     }
 
@@ -215,6 +232,7 @@ impl Fit {
             return false;
         }
         let rows = self.rows_of_next(user);
+        self.row_count += rows;
         let refusal = self.joint.iter_mut().position(|matching| {
             let protected = self.supports[user] & matching.hidden != 0;
             protected
@@ -260,20 +278,18 @@ impl Fit {
     }
 
     fn withdraw(&mut self, user: usize, rows: usize, matching_count: usize) {
+        self.row_count -= rows;
         for matching in &mut self.joint[..matching_count] {
             if self.supports[user] & matching.hidden != 0 {
-                matching.remove(user, rows, &self.supports);
+                matching.remove(user, rows);
             }
         }
     }
 
     /// The most message rows that could still be added.
     pub fn room(&self) -> usize {
-        let rows: usize = self
-            .active()
-            .map(|user| self.rates[user] + self.own_rows[user])
-            .sum();
-        self.column_count.saturating_sub(rows + self.wide_rows)
+        self.column_count
+            .saturating_sub(self.row_count + self.wide_rows)
     }
 
     fn active(&self) -> impl Iterator<Item = usize> {
@@ -296,8 +312,8 @@ impl Fit {
         }
         let occupied = self.occupied();
         let has_room = |matching: &Matching| {
-            let rows = matching.row_count + self.wide_rows;
-            matching.row_count == 0 || rows <= occupied.count(matching.hidden)
+            let rows = matching.row_count() + self.wide_rows;
+            matching.row_count() == 0 || rows <= occupied.count(matching.hidden)
         };
         if self.wide_rows > 0 && !self.joint.iter().all(has_room) {
             return false;
@@ -316,7 +332,7 @@ impl Fit {
     /// Whether each user's message rows, on their own, are independent of all parity on `hidden`.
     fn hides_each(&mut self, hidden: u128, active: &[usize]) -> bool {
         let matching = &mut self.scratch;
-        matching.reset(hidden, self.window, self.per_node);
+        matching.reset(hidden, &self.window);
         let parity = active
             .iter()
             .map(|&user| (user, self.own_rows[user]))
@@ -331,7 +347,7 @@ impl Fit {
             .all(|&user| {
                 let fits = matching.add(user, self.rates[user], &self.supports);
                 if fits {
-                    matching.remove(user, self.rates[user], &self.supports);
+                    matching.remove(user, self.rates[user]);
                 }
                 fits
             })

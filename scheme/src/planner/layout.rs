@@ -32,15 +32,21 @@ impl Layout {
         }
     }
 
+    /// Adds a user's solo stripe, which it does not have yet.
+    pub fn add_solo(&mut self, shape: Shape, width: u64) {
+        self.0.push(Entry {
+            shape,
+            code: None,
+            width,
+        });
+    }
+
     /// Adds a solo stripe for each user with a positive size.
     pub fn add_separately(&mut self, planner: &Planner, sizes: &[u64]) -> Result<(), PlanError> {
         for (user, &size) in sizes.iter().enumerate().filter(|&(_, &size)| size > 0) {
             let shape = planner.solo_shape(user)?;
-            self.0.push(Entry {
-                width: size.div_ceil(shape.rates[0].1 as u64),
-                shape,
-                code: None,
-            });
+            let width = size.div_ceil(shape.rates[0].1 as u64);
+            self.add_solo(shape, width);
         }
         Ok(())
     }

@@ -303,12 +303,12 @@ impl Mix<'_> {
         let mut layout = Layout::default();
         for (shape, width) in widths {
             // Solo shapes stay at any width, for users whom rounding drops.
-            let code = match self.shapes[..self.users.len()].contains(shape) {
-                true => self.planner.solo(shape.rates[0].0).ok(),
-                false if width == 0 => continue,
-                false => self.planner.joint(shape),
-            };
-            layout.add(shape.clone(), code.ok_or_else(|| shape.clone())?, width);
+            if self.shapes[..self.users.len()].contains(shape) {
+                layout.add_solo(shape.clone(), width);
+            } else if width > 0 {
+                let code = self.planner.joint(shape).ok_or_else(|| shape.clone())?;
+                layout.add(shape.clone(), code, width);
+            }
         }
         Ok(layout)
     }

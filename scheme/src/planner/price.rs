@@ -31,7 +31,7 @@ impl Prices {
             let rate = fit.caps[user].min(room);
             (room > 0).then(|| {
                 room -= rate;
-                self.users[user] * rate as f64
+                self.users[user] * f64::from(rate as u32)
             })
         };
         users.iter().map_while(share).sum()

@@ -21,21 +21,19 @@ impl Window {
         self.0[0]
     }
 
-    /// The nodes with fewer than `count` columns, which is at least one.
-    pub fn short_of(&self, count: usize) -> u128 {
-        !self.0[count - 1]
+    /// The nodes with a first column, those with a second, and so on while there are any.
+    pub fn layers(&self) -> impl Iterator<Item = u128> {
+        self.0.iter().copied().take_while(|&layer| layer != 0)
     }
 
     /// The node of each column, in no order.
-    pub fn columns(self) -> impl Iterator<Item = usize> {
-        self.0.into_iter().flat_map(members)
+    pub fn columns(&self) -> impl Iterator<Item = usize> {
+        self.layers().flat_map(members)
     }
 
     pub fn at(&self, node: usize) -> usize {
-        self.0
-            .iter()
-            .filter(|&layer| layer >> node & 1 == 1)
-            .count()
+        let bit = 1 << node;
+        self.layers().take_while(|layer| layer & bit != 0).count()
     }
 
     /// The columns on all of `nodes`.
@@ -45,9 +43,8 @@ impl Window {
 
     /// The columns on those `most` of `nodes` that have most.
     pub fn count_fullest(&self, nodes: u128, most: usize) -> usize {
-        let layers = self.0.iter().take_while(|&&layer| layer != 0);
-        layers
-            .map(|layer| most.min((layer & nodes).count_ones() as usize))
+        self.layers()
+            .map(|layer| most.min(size(layer & nodes)))
             .sum()
     }
 
@@ -58,4 +55,13 @@ impl Window {
             .for_each(|layer| *layer &= !nodes);
         self
     }
+}
+
+/// The processors that this is built for may have no instruction that counts bits, and most sets are short.
+pub fn size(nodes: u128) -> usize {
+    #[cold]
+    fn of_long(nodes: u128) -> u32 {
+        nodes.count_ones()
+    }
+    u64::try_from(nodes).map_or_else(|_| of_long(nodes), u64::count_ones) as usize
 }
