@@ -7,7 +7,7 @@ use bytes::Bytes;
 use dmuss_input::limits::{MAX_QUICK_WRITE_BYTES, MAX_WRITE_BYTES};
 use dmuss_proto::secrecy::Plain;
 use dmuss_proto::v1::{Action, Change, UploadRequest, Want, WriteRequest};
-use dmuss_proto::{Error, ErrorKind, Result, blocking, lock};
+use dmuss_proto::{Error, ErrorKind, Result, blocking, bulk, lock};
 use std::collections::{HashMap, VecDeque};
 use std::io::{self, Read};
 use std::sync::{Arc, Mutex};
@@ -141,7 +141,10 @@ impl Client {
         send: impl FnOnce(&mut Pump) -> Result<()> + Send + 'static,
     ) -> Result<Receipt> {
         let (requests, outgoing) = mpsc::channel(2);
-        let request = attempt.request(tokio_stream::wrappers::ReceiverStream::new(outgoing));
+        let request = bulk::request(
+            attempt.request(()),
+            tokio_stream::wrappers::ReceiverStream::new(outgoing),
+        );
         let mut replies = attempt.master.upload(request).await?.into_inner();
 
         let (wanted, wants) = mpsc::channel(2);

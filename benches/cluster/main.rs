@@ -13,6 +13,7 @@ mod data;
 mod http;
 mod measure;
 mod process;
+mod readers;
 mod relay;
 mod scale;
 mod small;
@@ -46,7 +47,7 @@ const ROWS: [(&str, Row); 18] = [
     ("cold", small::cold),
     ("hung", small::hung),
     ("writers", small::writers),
-    ("readers", scale::readers),
+    ("readers", readers::run),
     ("bytes", scale::bytes),
     ("secrets", scale::secrets),
     ("nodes", scale::nodes),

@@ -1,17 +1,16 @@
-//! More bytes, secrets, readers and nodes.
+//! More bytes, secrets and nodes.
 
 use crate::daemons::Daemons;
-use crate::measure::{Verdict, duration, in_turn, print_row, quantile, size, speed, time};
-use crate::small::{check_all, checked_get, repeated};
+use crate::measure::{Verdict, duration, in_turn, print_row, size, speed, time};
+use crate::small::{check_all, repeated};
 use crate::{Bench, MIB, Result, data, process};
 use dmuss::admin::Batch;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 use std::{path::Path, process::Stdio};
-use tokio::task::JoinSet;
 
 const MEMORY_MIB: f64 = 256.0;
 
-fn print_memory(work: &str, peak: u64, baseline: &str) {
+pub fn print_memory(work: &str, peak: u64, baseline: &str) {
     let verdict = Verdict::AtMost(peak as f64 / MIB as f64, MEMORY_MIB, " MiB");
     print_row(work, &size(peak), baseline, verdict);
 }
@@ -56,7 +55,7 @@ pub fn bytes(bench: &Bench) -> Result {
     Ok(())
 }
 
-fn name_of(number: u64) -> String {
+pub fn name_of(number: u64) -> String {
     format!("service-{}/key-{number}", number % 100)
 }
 
@@ -138,62 +137,6 @@ pub fn secrets(bench: &Bench) -> Result {
     let work = format!("Peak memory with {count} secrets: any daemon");
     print_memory(&work, many.peak_bytes("")?, &size(few.peak_bytes("")?));
     Ok(())
-}
-
-/// Each reader is a client with its own connections, and reads again as soon as it has an answer.
-pub fn readers(bench: &Bench) -> Result {
-    const READER_COUNT: usize = 1000;
-    const SECRET_COUNT: u64 = 25;
-    let daemons = Daemons::start(bench, crate::RESILIENT)?;
-    let mut batch = Batch::new();
-    for (user, _) in data::USERS {
-        for name in (0..SECRET_COUNT).map(name_of) {
-            batch = batch.put(user, &name, data::value_of(&name))?;
-        }
-    }
-    bench.runtime.block_on(daemons.admin()?.write(batch))?;
-
-    let period = Duration::from_secs(60) / bench.shrink as u32;
-    let clients = (0..READER_COUNT).map(|reader| daemons.user(data::USERS[reader % 4].0));
-    let clients: Vec<_> = clients.collect::<Result<_>>()?;
-    let (mut readers, started) = (JoinSet::new(), Instant::now());
-    for client in clients {
-        let read = async move {
-            let (mut times, mut errors) = (Vec::new(), Vec::new());
-            while started.elapsed() < period {
-                let (name, asked) = (name_of(times.len() as u64 % SECRET_COUNT), Instant::now());
-                errors.extend(checked_get(&client, &name).await.err());
-                times.push(asked.elapsed().as_secs_f64());
-            }
-            (times, errors)
-        };
-        readers.spawn_on(read, bench.runtime.handle());
-    }
-    std::thread::sleep(period / 3);
-    let early = daemons.peak_bytes("nodes")?;
-    let (times, errors): (Vec<_>, Vec<_>) =
-        (bench.runtime.block_on(readers.join_all()).into_iter()).unzip();
-    let mut later = Vec::from_iter(times.iter().flat_map(|own| own.iter().skip(1).copied()));
-    let (mut times, errors) = (times.concat(), Vec::from_iter(errors.into_iter().flatten()));
-    let figures = format!(
-        "{:.0} gets/s, median {}, p99 {}",
-        times.len() as f64 / started.elapsed().as_secs_f64(),
-        duration(quantile(&mut times, 0.5)),
-        duration(quantile(&mut times, 0.99))
-    );
-    let work = format!("{READER_COUNT} readers for {} s", period.as_secs());
-    let verdict = Verdict::AtMost(errors.len() as f64, 0.0, " errors");
-    print_row(&work, &figures, "", verdict);
-    for (which, times) in [
-        ("", &mut times),
-        (", without each reader's first `get`", &mut later),
-    ] {
-        let work = format!("The same: the 99th percentile against the median{which}");
-        print_growth(&work, quantile(times, 0.99), quantile(times, 0.5), 3.0);
-    }
-    let work = "Peak memory of any node in the same, against that after a third";
-    print_memory(work, daemons.peak_bytes("nodes")?, &size(early));
-    errors.into_iter().next().map_or(Ok(()), Err)
 }
 
 /// Half as many users as nodes, each with five neighbours on a ring, under the default policy.

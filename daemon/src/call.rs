@@ -10,7 +10,7 @@ use bytes::Bytes;
 use dmuss_input::limits;
 use dmuss_proto::certificate::{Certificate, Principal, Role};
 use dmuss_proto::revocation::{self, Refusal};
-use dmuss_proto::{Result, channel::REQUEST_ID, identity::Identity, lock, peer_text};
+use dmuss_proto::{Result, bulk, channel::REQUEST_ID, identity::Identity, lock, peer_text};
 use http_body::Frame;
 use http_body_util::{BodyExt, Limited};
 use std::pin::Pin;
@@ -231,14 +231,19 @@ async fn serve<G: Gate>(
     };
     let received = server.metrics.received_bytes.clone();
     let mut request = request.map(|body| {
-        Limited::new(body, most).map_frame(move |frame: Frame<Bytes>| {
-            received.inc_by(frame.data_ref().map_or(0, Bytes::len) as u64);
-            frame
-        })
+        Body::new(
+            Limited::new(body, most).map_frame(move |frame: Frame<Bytes>| {
+                received.inc_by(frame.data_ref().map_or(0, Bytes::len) as u64);
+                frame
+            }),
+        )
     });
+    if !reader {
+        request = bulk::offered(request);
+    }
     request.extensions_mut().insert(call.clone());
     let answer = server.routes.clone().call(request);
-    let answer = async { answer.await.map(dmuss_proto::bulk::completed) };
+    let answer = async { answer.await.map(bulk::completed) };
     if !reader {
         let Ok(response) = answer.await;
         return Ok(response);

@@ -4,9 +4,11 @@
 #![doc(hidden)]
 
 mod cursor;
+mod gear;
 mod nodes;
 mod reader;
 mod round;
+mod stream;
 mod window;
 
 pub use cursor::Cursor;

@@ -1,12 +1,14 @@
 //! Connections to storage nodes, and what is remembered of each between reads.
 
+use crate::Window;
+use bytes::Bytes;
 use dmuss_input::limits::{MAX_CACHED_SEALS, SUSPICION_TIME};
 use dmuss_proto::certificate::Role;
 use dmuss_proto::channel::Channel;
 use dmuss_proto::format::PlacementId;
 use dmuss_proto::format::share::{Seal, VerifiedSeal};
 use dmuss_proto::format::signing::Verifier;
-use dmuss_proto::{Result, identity::Identity, lock, timing::Timing};
+use dmuss_proto::{Error, Result, identity::Identity, lock, timing::Timing, v1::Piece};
 use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
@@ -93,8 +95,32 @@ impl Link {
         *lock(&self.failed_at) = Some(Instant::now());
     }
 
+    /// The data of `piece`, if it is just what `window` needs of this node, which has that position in its layout.
+    pub(crate) fn verify(
+        &self,
+        verifier: &Verifier,
+        window: &Window,
+        node: usize,
+        piece: Piece,
+    ) -> Result<Bytes> {
+        if piece.seal.is_empty() {
+            return Err(Error::too_few_nodes("lacks a share, or cannot read it"));
+        }
+        let seal = self.verify_seal(verifier, window.layout.id, &piece.seal);
+        let checked = seal.and_then(|seal| {
+            // Chunks that were coded for another layout would decode to wrong bytes, unnoticed.
+            if seal.seal().layout_digest != window.layout.digest {
+                return Err(Error::format("its share was sealed for another layout"));
+            }
+            seal.check(window.chunks(node), &piece.data, &piece.proof)
+        });
+        checked
+            .map(|()| piece.data)
+            .map_err(|error| error.context("sent corrupt data"))
+    }
+
     /// Checks a seal's signature, once for each share.
-    pub(crate) fn verify_seal(
+    fn verify_seal(
         &self,
         verifier: &Verifier,
         id: PlacementId,

@@ -123,7 +123,7 @@ impl Reader {
     /// One piece for each range, unverified.
     pub(crate) async fn pieces(&self, link: &Link, ranges: Vec<ChunkRange>) -> Result<Vec<Piece>> {
         let (count, head) = (ranges.len(), self.known);
-        let reply = link.channel.read(&ReadRequest { ranges, head }).await?;
+        let reply = link.channel.read(ReadRequest { ranges, head }).await?;
         if reply.pieces.len() != count {
             return Err(Error::format("sent a malformed reply"));
         }

@@ -5,7 +5,7 @@ use crate::{Link, Reader};
 use bytes::Bytes;
 use dmuss_proto::format::share::CHUNK_BYTES;
 use dmuss_proto::secrecy::Plain;
-use dmuss_proto::v1::{ChunkRange, Piece};
+use dmuss_proto::v1::Piece;
 use dmuss_proto::{Error, Result, blocking};
 use futures_util::future::{BoxFuture, FutureExt};
 use futures_util::stream::{FuturesUnordered, StreamExt};
@@ -270,37 +270,14 @@ async fn call(reader: &Reader, windows: Arc<Vec<Window>>, ask: Arc<Ask>) -> Repl
 }
 
 async fn fetch(reader: &Reader, windows: Arc<Vec<Window>>, ask: Ask) -> Reply {
-    let ranges = ask.windows.iter().map(|&(index, node)| {
-        let chunks = windows[index].chunks(node);
-        let chunk_count = (chunks.end - chunks.start) as u32;
-        ChunkRange {
-            placement: windows[index].layout.id.to_bytes(),
-            first_chunk: chunks.start,
-            chunk_count,
-        }
-    });
+    let ranges = (ask.windows.iter()).map(|&(index, node)| windows[index].request(node));
     let pieces = reader.pieces(&ask.link, ranges.collect()).await?;
     let bytes: usize = pieces.iter().map(|piece| piece.data.len()).sum();
     let identity = reader.nodes.identity.clone();
     let verify = move || {
         let verify = |(&(index, node), piece): (&(usize, usize), Piece)| {
             let window: &Window = &windows[index];
-            if piece.seal.is_empty() {
-                return Err(Error::too_few_nodes("lacks a share, or cannot read it"));
-            }
-            let seal = ask
-                .link
-                .verify_seal(&identity.verifier, window.layout.id, &piece.seal);
-            let checked = seal.and_then(|seal| {
-                // Chunks that were coded for another layout would decode to wrong bytes, unnoticed.
-                if seal.seal().layout_digest != window.layout.digest {
-                    return Err(Error::format("its share was sealed for another layout"));
-                }
-                seal.check(window.chunks(node), &piece.data, &piece.proof)
-            });
-            checked
-                .map(|()| piece.data)
-                .map_err(|error| error.context("sent corrupt data"))
+            ask.link.verify(&identity.verifier, window, node, piece)
         };
         ask.windows.iter().zip(pieces).map(verify).collect()
     };

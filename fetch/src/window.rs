@@ -4,7 +4,7 @@ use bytes::Bytes;
 use dmuss_proto::format::layout::{Layout, MAX_BLOCK_SHARE_BYTES, Stripe};
 use dmuss_proto::format::share::{CHUNK_BYTES, span};
 use dmuss_proto::secrecy::{Key, Keystream, Plain};
-use dmuss_proto::v1::Section;
+use dmuss_proto::v1::{ChunkRange, Section};
 use dmuss_scheme::Solver;
 use std::collections::{BTreeMap, BTreeSet};
 use std::{ops::Range, sync::Arc};
@@ -142,6 +142,7 @@ fn step(stripe: &Stripe, node_bytes: u64) -> u64 {
     blocks.max(1) * stripe.cut.block
 }
 
+#[derive(Clone, Copy, PartialEq)]
 enum Goal {
     /// A part's rows.
     Decode(usize),
@@ -150,6 +151,7 @@ enum Goal {
 }
 
 /// The same positions of the columns of one stripe: whole blocks, or a piece of one.
+#[derive(Clone)]
 pub struct Window {
     pub(crate) layout: Arc<Layout>,
     stripe: usize,
@@ -221,6 +223,20 @@ impl Window {
         let first = stripe.share_offset(columns[0], self.positions.start);
         let last = stripe.share_offset(columns[columns.len() - 1], self.positions.end - 1);
         first / CHUNK_BYTES..last / CHUNK_BYTES + 1
+    }
+
+    pub(crate) fn request(&self, node: usize) -> ChunkRange {
+        let chunks = self.chunks(node);
+        ChunkRange {
+            placement: self.layout.id.to_bytes(),
+            first_chunk: chunks.start,
+            chunk_count: span(&chunks) as u32,
+        }
+    }
+
+    /// Whether a route for one of them serves the other too.
+    pub(crate) fn is_like(&self, other: &Self) -> bool {
+        (self.layout.id, self.stripe, self.goal) == (other.layout.id, other.stripe, other.goal)
     }
 
     /// The most that it takes from one node.

@@ -132,6 +132,15 @@ pub const CATALOG_LOG_BYTES: u64 = 512 << 10;
 /// The pace of a node's background scrub.
 pub const SCRUB_BYTES_PER_SECOND: u64 = 32 << 20;
 
+/// The scrub is this many times slower while the node takes changes, or serves a long read.
+pub const SCRUB_BUSY_FACTOR: u32 = 16;
+
+/// Each inventory of a node measures the length of every new share, and of about this many others.
+pub const MEASURED_SHARES: usize = 64;
+
+/// However many shares a node has, each is measured in one of this many inventories.
+pub const MEASURING_TURNS: usize = 16;
+
 /// Levels below a folder given to `recover` in which it looks for nodes' folders: enough for
 /// `DATE/cluster/nodes/NAME/data`.
 pub const MAX_RECOVER_DEPTH: usize = 5;
@@ -162,6 +171,9 @@ pub const MAX_GROUP_BYTES: u64 = 8 << 20;
 
 /// Bytes of shares in one read from a node.
 pub const MAX_READ_BYTES: usize = 2 << 20;
+
+/// The same for a read that is streamed. Each of its ranges is within [`MAX_READ_BYTES`].
+pub const MAX_STREAM_BYTES: usize = 4 << 20;
 
 /// Bytes of rows, in hex, in one query to PostgreSQL, which takes at most 1 GiB. The row of the
 /// largest batch fits, so only a whole catalog is ever sent in parts.

@@ -95,13 +95,18 @@ impl Service {
 
     /// The epoch that serves a call.
     fn open<T>(&self, request: Request<T>) -> Result<(Arc<Epoch>, Arc<Call>, T)> {
-        let (epoch, call) = (self.master.epoch()?, Call::of(&request));
+        let (epoch, call) = self.admit(&request)?;
+        Ok((epoch, call, request.into_inner()))
+    }
+
+    fn admit<T>(&self, request: &Request<T>) -> Result<(Arc<Epoch>, Arc<Call>)> {
+        let (epoch, call) = (self.master.epoch()?, Call::of(request));
         // The revoked certificates may have become known only since the gate let this call in.
         self.master.identity.check_peer(&call.peer)?;
         if call.caller().role == Role::Admin {
             call.may_change();
         }
-        Ok((epoch, call, request.into_inner()))
+        Ok((epoch, call))
     }
 }
 
@@ -192,7 +197,8 @@ impl Admin for Service {
         // Before the reply begins: a client sends nothing until then, so a waiting upload takes
         // none of the connection's window from those that run.
         let permit = self.permit(&Call::of(&request), limits::MAX_UPLOADS).await;
-        let (epoch, call, stream) = self.open(request)?;
+        let (epoch, call) = self.admit(&request)?;
+        let stream = dmuss_proto::bulk::incoming(request);
         let (replies, receiver) = mpsc::channel(2);
         epoch.term.tasks.clone().spawn(async move {
             let mut incoming = Incoming::new(stream);

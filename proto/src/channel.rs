@@ -224,8 +224,9 @@ impl Target {
         }))
     }
 
-    async fn send(self: Arc<Self>, request: http::Request<Body>) -> Result<Response, Status> {
+    async fn send(self: Arc<Self>, mut request: http::Request<Body>) -> Result<Response, Status> {
         let connection = self.connection().await?;
+        crate::bulk::complete_request(&mut request);
         let (mut head, body) = request.into_parts();
         let uri = http::Uri::builder()
             .scheme("https")

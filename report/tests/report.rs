@@ -217,6 +217,20 @@ fn only_perfect_privacy_limits_the_sum_of_bob_and_carol() {
 }
 
 #[test]
+fn the_region_of_cipher_privacy_is_drawn_only_for_a_topology_that_has_it() {
+    let mut policy = *paper().policy();
+    policy.privacy = Privacy::Cipher;
+    let cipher = Planner::new(paper().access().clone(), policy).unwrap();
+    let shown = labels(&region_svg(&cipher, 1, 2));
+    let legend = shown.iter().skip_while(|label| *label != "cipher").take(3);
+    assert!(
+        legend.eq(["cipher", "R(bob) ≤ 4", "R(carol) ≤ 4"]),
+        "{shown:?}"
+    );
+    assert!(!labels(&region_svg(&paper(), 1, 2)).contains(&"cipher".into()));
+}
+
+#[test]
 fn the_json_alone_passes_the_check() {
     let mut policy = *resilient().policy();
     (policy.privacy, policy.down_nodes) = (Privacy::Pairwise, 0);

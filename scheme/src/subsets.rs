@@ -36,7 +36,11 @@ impl Mask {
     }
 
     pub fn len(self) -> usize {
-        self.0.iter().map(|word| word.count_ones() as usize).sum()
+        match self.0 {
+            // Most stripes are narrow, and the processor may have no instruction that counts bits.
+            [low, 0, 0, 0] => low.count_ones() as usize,
+            words => words.iter().map(|word| word.count_ones() as usize).sum(),
+        }
     }
 }
 

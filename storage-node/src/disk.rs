@@ -45,18 +45,20 @@ pub(crate) fn is_full(error: &io::Error) -> bool {
     )
 }
 
-/// Has the disk work while more arrives, so that the final fsync is short.
+/// Has the disk work while more arrives, so that the final fsync is short. Only the end of a large
+/// file stays cached: its other pages are used again, and push nothing else out.
 #[cfg(target_os = "linux")]
 pub fn start_writeback(file: &File, offset: u64, bytes: u64) {
-    // On dirty pages this advice starts their writing, and they stay cached.
+    const CACHED_BYTES: u64 = 8 << 20;
+    // This advice starts the writing of dirty pages, and drops those that are written.
+    let advise = |offset, bytes| {
+        if let Some(bytes) = std::num::NonZeroU64::new(bytes) {
+            rustix::fs::fadvise(file, offset, Some(bytes), rustix::fs::Advice::DontNeed).ok();
+        }
+    };
     if bytes >= 128 * 1024 {
-        rustix::fs::fadvise(
-            file,
-            offset,
-            std::num::NonZeroU64::new(bytes),
-            rustix::fs::Advice::DontNeed,
-        )
-        .ok();
+        advise(offset, bytes);
+        advise(0, offset.saturating_sub(CACHED_BYTES));
     }
 }
 

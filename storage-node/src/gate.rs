@@ -17,6 +17,10 @@ impl Gate for Store {
             audit: Audit::Read,
         },
         Method {
+            name: "ReadStream",
+            audit: Audit::Read,
+        },
+        Method {
             name: "ReadLayout",
             audit: Audit::Read,
         },
@@ -47,7 +51,7 @@ impl Gate for Store {
         match (caller.role, method) {
             (Role::Master, _) | (Role::Admin, INTROSPECT) => Ok(()),
             (Role::Node, INTROSPECT) if *caller == self.identity.principal => Ok(()),
-            (Role::User, "Head" | "Read" | "ReadLayout" | "Watch" | INTROSPECT) => {
+            (Role::User, "Head" | "Read" | "ReadStream" | "ReadLayout" | "Watch" | INTROSPECT) => {
                 self.admit_user(&caller.name, method)
             }
             _ => Err(Status::permission_denied(format!(

@@ -10,15 +10,9 @@ use dmuss_proto::{Result, format::records::Listing};
 pub enum Due {
     All,
     /// Those of which it is the first holder among the user's nodes.
-    Share(Newest),
-}
-
-/// Who sends the layout of the user's newest placement.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Newest {
-    Once,
-    /// The reader may not be asking the first holder.
-    FromAll,
+    Share,
+    /// Those, and that of the user's newest placement, as the reader may not be asking its first holder.
+    ShareAndNewest,
 }
 
 /// The layouts of a user's placements, as far as this node has them and they are small.
@@ -37,12 +31,11 @@ pub fn of_user(
         .map_or(&[][..], |grant| &grant.nodes);
     let listings = Vec::from_iter(records.commit.placements_of(user));
     let is_due = |listing: &&&Listing| match due {
-        Due::Share(newest)
-            if newest == Newest::Once || listing.id != listings[listings.len() - 1].id =>
-        {
-            nodes.iter().find(|node| listing.may_be_on(node)) == Some(own)
+        Due::All => listing.may_be_on(own),
+        Due::ShareAndNewest if listing.id == listings[listings.len() - 1].id => {
+            listing.may_be_on(own)
         }
-        _ => listing.may_be_on(own),
+        _ => nodes.iter().find(|node| listing.may_be_on(node)) == Some(own),
     };
     for listing in listings.iter().filter(is_due) {
         let layout = store.open_share(listing.id, speed).and_then(|share| {

@@ -65,7 +65,9 @@ impl Slots {
         let spare = 1 - self.current;
         let file = disk.open(&self.path(spare))?;
         let fresh = file.metadata()?.len() == 0;
-        disk.write(&file, 0, &slot::frame(signed))?;
+        let header = slot::header(signed);
+        disk.write(&file, header.len() as u64, &signed.body)?;
+        disk.write(&file, 0, &header)?;
         disk.sync(&file)?;
         if fresh || !self.linked[spare] {
             self.linked[spare] = false;

@@ -1,28 +1,30 @@
 //! The `dmuss.v1.Node` service. The gate has admitted every call that reaches it.
 
-use crate::layouts::{self, Due, Newest};
+use crate::layouts::{self, Due};
+use crate::pieces::Wanted;
 use crate::scrub;
 use crate::share::Speed;
 use crate::staging::Staging;
 use crate::store::{Reserve, Store, UnknownShares};
 use dmuss_daemon::{Call, Gate, Tasks};
-use dmuss_input::limits::{MAX_READ_BYTES, MAX_READ_RANGES, STAGE_IDLE_TIME};
+use dmuss_input::limits::{MAX_READ_BYTES, MAX_STREAM_BYTES, STAGE_IDLE_TIME};
 use dmuss_proto::certificate::Role;
+use dmuss_proto::format::PlacementId;
 use dmuss_proto::format::hashing::NEWEST_SHARE_FORMAT;
-use dmuss_proto::format::{PlacementId, share::CHUNK_BYTES};
 use dmuss_proto::v1::{self, node_server::Node};
 use dmuss_proto::{Error, Result, bulk, timing::Timing};
 use futures_util::stream::{self, BoxStream, StreamExt};
 use prost::Message;
 use std::collections::HashSet;
-use std::{ops::Range, sync::Arc};
+use std::sync::Arc;
 use tonic::{Request, Response, Status, Streaming};
 
 /// A read this small is first tried on the async thread, which saves two thread switches.
-const INLINE_CHUNKS: u64 = 16;
+const INLINE_CHUNKS: usize = 16;
 
 type Reply<T> = std::result::Result<Response<T>, Status>;
 
+#[derive(Clone)]
 pub struct Service {
     pub store: Arc<Store>,
     pub tasks: Tasks,
@@ -45,7 +47,7 @@ impl Service {
         mut reply: v1::HeadResponse,
         call: Arc<Call>,
         known: v1::HeadRequest,
-        newest: Newest,
+        with_excerpt: Due,
     ) -> Result<v1::HeadResponse> {
         let Some(records) = self.store.records() else {
             return Ok(reply);
@@ -65,10 +67,7 @@ impl Service {
                 self.on_disk(excerpt).await
             };
         }
-        let due = reply
-            .excerpt
-            .as_ref()
-            .map_or(Due::All, |_| Due::Share(newest));
+        let due = reply.excerpt.as_ref().map_or(Due::All, |_| with_excerpt);
         if reply.excerpt.is_none() {
             reply.roster = has_roster.then(|| records.roster.signed.clone());
             reply.commit = has_commit.then(|| records.commit.signed.clone());
@@ -89,16 +88,15 @@ impl Service {
     }
 }
 
-fn piece(
-    store: &Store,
-    (id, chunks): &(PlacementId, Range<u64>),
-    speed: Speed,
-) -> Result<v1::Piece> {
-    store.open_share(*id, speed)?.piece(chunks.clone())
+/// For a call that lasts long enough for its caller's rights to end.
+fn readmit(store: &Store, call: &Call, method: &str) -> std::result::Result<(), Status> {
+    store.identity.check_peer(&call.peer)?;
+    store.admit(call.caller(), method)
 }
 
 #[tonic::async_trait]
 impl Node for Service {
+    type ReadStreamStream = BoxStream<'static, std::result::Result<v1::Piece, Status>>;
     type WatchStream = BoxStream<'static, std::result::Result<v1::WatchResponse, Status>>;
 
     async fn head(&self, request: Request<v1::HeadRequest>) -> Reply<v1::HeadResponse> {
@@ -111,40 +109,18 @@ impl Node for Service {
             reply.clock = Some(self.timing.clock());
         }
         Ok(Response::new(
-            self.add_news(reply, call, known, Newest::Once).await?,
+            self.add_news(reply, call, known, Due::Share).await?,
         ))
     }
 
     async fn read(&self, request: Request<v1::ReadRequest>) -> Reply<v1::ReadResponse> {
         let (call, v1::ReadRequest { ranges, head }) = (Call::of(&request), request.into_inner());
-        let chunks: u64 = ranges
-            .iter()
-            .map(|range| u64::from(range.chunk_count))
-            .sum();
-        if ranges.len() > MAX_READ_RANGES || chunks * CHUNK_BYTES > MAX_READ_BYTES as u64 {
-            let limits = format!(
-                "one read takes at most {MAX_READ_RANGES} ranges and {MAX_READ_BYTES} bytes"
-            );
-            return Err(Status::invalid_argument(limits));
-        }
-        let parse = |range: &v1::ChunkRange| {
-            let end = range.first_chunk.saturating_add(range.chunk_count.into());
-            Ok((
-                PlacementId::parse(&range.placement)?,
-                range.first_chunk..end,
-            ))
-        };
-        let ranges: Vec<_> = ranges.iter().map(parse).collect::<Result<_>>()?;
-        call.about(
-            ranges
-                .chunk_by(|a, b| a.0 == b.0)
-                .map(|same| same[0].0.to_string()),
-        );
-
+        let ranges = Wanted::parse(&call, &ranges, MAX_READ_BYTES)?;
+        let chunks: usize = ranges.iter().map(Wanted::chunk_count).sum();
         let cached = || {
             ranges
                 .iter()
-                .map(|range| piece(&self.store, range, Speed::CachedOnly).ok())
+                .map(|range| range.read(&self.store, Speed::CachedOnly).ok())
                 .collect()
         };
         let pieces = match (chunks <= INLINE_CHUNKS).then(cached).flatten() {
@@ -153,7 +129,7 @@ impl Node for Service {
                 let all = move |store: &Arc<Store>| {
                     ranges
                         .iter()
-                        .map(|range| piece(store, range, Speed::Blocking).unwrap_or_default())
+                        .map(|range| range.read(store, Speed::Blocking).unwrap_or_default())
                         .collect()
                 };
                 self.on_disk(all).await
@@ -163,7 +139,7 @@ impl Node for Service {
         let commit = self.store.records().map(|records| records.commit.stamp);
         let head = match head.filter(|known| commit > known.commit) {
             Some(known) => (self
-                .add_news(Default::default(), call, known, Newest::FromAll)
+                .add_news(Default::default(), call, known, Due::ShareAndNewest)
                 .await)
                 .ok(),
             None => None,
@@ -175,6 +151,30 @@ impl Node for Service {
                 .map(|head| head.encode_to_vec().into())
                 .unwrap_or_default(),
         }))
+    }
+
+    async fn read_stream(
+        &self,
+        request: Request<v1::ReadRequest>,
+    ) -> Reply<Self::ReadStreamStream> {
+        let call = Call::of(&request);
+        let ranges = Wanted::parse(&call, &request.get_ref().ranges, MAX_STREAM_BYTES)?;
+        let state = (ranges.into_iter(), call, self.clone());
+        let pieces = stream::unfold(state, |(mut ranges, call, service)| async move {
+            let range = ranges.next()?;
+            service.store.activity.note();
+            let piece = match range.read(&service.store, Speed::CachedOnly) {
+                Ok(piece) => piece,
+                Err(_) => service
+                    .on_disk(move |store| range.read(store, Speed::Blocking))
+                    .await
+                    .ok()?,
+            };
+            // The caller sets the pace, and what counts is its right when the piece was read.
+            readmit(&service.store, &call, "ReadStream").ok()?;
+            Some((piece, (ranges, call, service)))
+        });
+        Ok(bulk::streamed(pieces))
     }
 
     async fn read_layout(
@@ -198,10 +198,7 @@ impl Node for Service {
         let news = stream::unfold(state, |(mut bell, call, store)| async move {
             bell.changed().await.ok()?;
             let commit = store.records().map(|records| records.commit.stamp);
-            // A watch lasts long enough for its caller's rights to end.
-            let valid = store.identity.check_peer(&call.peer).map_err(Status::from);
-            let admitted = valid.and_then(|()| store.admit(call.caller(), "Watch"));
-            let message = admitted.map(|()| v1::WatchResponse { commit });
+            let message = readmit(&store, &call, "Watch").map(|()| v1::WatchResponse { commit });
             Some((message, (bell, call, store)))
         });
         Ok(Response::new(news.boxed()))
@@ -211,7 +208,7 @@ impl Node for Service {
         &self,
         request: Request<Streaming<v1::StageRequest>>,
     ) -> Reply<v1::StageResponse> {
-        let (call, mut stream) = (Call::of(&request), request.into_inner());
+        let (call, mut stream) = (Call::of(&request), bulk::incoming(request));
         let mut next = async |patience| {
             let message = tokio::time::timeout(patience, stream.message()).await;
             message
@@ -260,11 +257,9 @@ impl Node for Service {
                 takes_deltas: true,
                 ..Default::default()
             };
-            match delta.map_or(Some(commit.unwrap_or_default()), |delta| {
-                store.bases.expand(&delta)
-            }) {
+            match store.verify_commit(&commit.unwrap_or_default(), delta.as_ref())? {
                 Some(commit) => {
-                    reply.needs_roster = !store.announce(&commit, roster.as_ref(), heard)?
+                    reply.needs_roster = !store.announce(commit, roster.as_ref(), heard)?
                 }
                 None => reply.needs_commit = true,
             }

@@ -4,19 +4,17 @@ use crate::disk::{Disk, is_full};
 use crate::fence::Fence;
 use crate::records::{RecordFiles, Records, Stale};
 use crate::share::{ShareFile, Speed};
-use crate::{bases::Bases, bells::Bells, excerpts::Excerpts};
-use crate::{owner, succession};
+use crate::{bases::Bases, bells::Bells, excerpts::Excerpts, lengths::Lengths};
+use crate::{owner, scrub::Activity, succession};
 use dmuss_daemon::metrics::{Level, Metrics};
 use dmuss_proto::folder::{DataFolder, create_private_dir};
-use dmuss_proto::format::PlacementId;
 use dmuss_proto::format::claim::Claim;
 use dmuss_proto::format::records::{Commit, Roster};
+use dmuss_proto::format::{PlacementId, delta};
 use dmuss_proto::node_data::{Held, SHARES, list_shares, share_name};
 use dmuss_proto::revocation::{self, Revocations};
 use dmuss_proto::v1::{self, ShareState, Signed, Stamp};
 use dmuss_proto::{Error, ErrorKind, Result, identity::Identity, lock};
-use rustix::fs::AtFlags;
-use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::{collections::HashSet, io};
@@ -28,6 +26,8 @@ pub struct Store {
     pub bells: Bells,
     pub bases: Bases,
     pub excerpts: Excerpts,
+    pub lengths: Mutex<Lengths>,
+    pub activity: Activity,
     data: Mutex<Arc<DataFolder>>,
     /// Held while the records change, and while anything is done on their strength.
     files: Mutex<RecordFiles>,
@@ -61,6 +61,8 @@ impl Store {
             bells: Bells::default(),
             bases: Bases::default(),
             excerpts: Excerpts::default(),
+            lengths: Mutex::default(),
+            activity: Activity::default(),
             data: Mutex::new(data.into()),
             files: Mutex::new(files),
             records: Mutex::default(),
@@ -74,6 +76,7 @@ impl Store {
 
     /// Begins to use the data folder that was just opened.
     fn move_in(&self, records: Option<Records>) -> Result<()> {
+        *lock(&self.lengths) = Lengths::default();
         lock(&self.fence).read(self.data().path(), &self.identity.verifier);
         match records.filter(|records| records.are_accepted(&self.identity.verifier)) {
             Some(records) => {
@@ -217,6 +220,7 @@ impl Store {
         reserve: Reserve,
         mut write: impl FnMut() -> io::Result<T>,
     ) -> Result<T> {
+        self.activity.note();
         let written = match write() {
             Err(error) if reserve == Reserve::Spend && is_full(&error) && self.data().release() => {
                 write()
@@ -242,18 +246,31 @@ impl Store {
         }
     }
 
-    /// Stores a commit durably. False if its roster is needed first.
-    pub fn announce(
+    /// The commit that is announced, whole or as a delta. `None` if the delta's base is gone.
+    pub fn verify_commit(
         &self,
-        commit: &Signed,
-        roster: Option<&Signed>,
-        heard: Option<Stamp>,
-    ) -> Result<bool> {
+        whole: &Signed,
+        delta: Option<&v1::CommitDelta>,
+    ) -> Result<Option<Commit>> {
         let (verifier, earlier) = (
             self.identity.verifier.newest(),
             self.records().map(|records| records.commit),
         );
-        let commit = Arc::new(Commit::verify_after(&verifier, commit, earlier.as_deref())?);
+        let Some(delta) = delta else {
+            return Commit::verify_after(&verifier, whole, earlier.as_deref()).map(Some);
+        };
+        let verify = |applied| delta::verify(&verifier, applied, delta, earlier.as_deref());
+        self.bases.expand(delta).map(verify).transpose()
+    }
+
+    /// Stores a commit durably. False if its roster is needed first.
+    pub fn announce(
+        &self,
+        commit: Commit,
+        roster: Option<&Signed>,
+        heard: Option<Stamp>,
+    ) -> Result<bool> {
+        let commit = Arc::new(commit);
         self.bases.note(&commit);
         let mut files = self.files()?;
         self.fence().check(commit.stamp.epoch)?;
@@ -375,20 +392,9 @@ impl Store {
     }
 
     pub fn inventory(&self) -> Result<Vec<v1::ShareFile>> {
-        let held = self.held()?;
+        self.make_folders()?;
         self.mend_records(RecordFiles::hold)?;
-        // To look up the whole path of each would be most of the work.
-        let folder = fs::File::open(&self.shares).map_err(Error::file("list", &self.shares))?;
-        let describe = |held: Held| {
-            let file = rustix::fs::statat(&folder, held.path.file_name()?, AtFlags::empty());
-            let bytes = file.ok()?.st_size as u64;
-            Some(v1::ShareFile {
-                placement: held.id.to_bytes(),
-                state: held.state.into(),
-                bytes,
-            })
-        };
-        let shares: Vec<_> = held.into_iter().filter_map(describe).collect();
+        let shares = lock(&self.lengths).list(&self.shares)?;
         self.stored_bytes
             .set(shares.iter().map(|share| share.bytes as f64).sum());
         self.damaged_shares.set(

@@ -146,7 +146,11 @@ async fn every_role_against_every_method() {
         ("writers/ci", "", "Write Upload Revocations Check"),
         ("nodes/n2", "Check", ""),
         ("nodes/n3", "", ""),
-        ("users/carol", "Head Read ReadLayout Watch Check", ""),
+        (
+            "users/carol",
+            "Head Read ReadStream ReadLayout Watch Check",
+            "",
+        ),
         ("users/alice", "", ""),
     ];
     // The methods come from the protocol itself, so that a new one cannot be forgotten here.

@@ -13,7 +13,7 @@ use futures_util::stream::{self, BoxStream, StreamExt};
 use prost::Message;
 use std::sync::Arc;
 use tokio::io::AsyncWriteExt;
-use tonic::{Code, Request, Response, Status, Streaming};
+use tonic::{Code, Request, Response, Status, Streaming, service::Routes};
 
 #[derive(Clone, Copy, Debug)]
 pub enum Lie {
@@ -64,6 +64,7 @@ impl Lie {
 
 #[tonic::async_trait]
 impl Node for Lie {
+    type ReadStreamStream = BoxStream<'static, Result<v1::Piece, Status>>;
     type WatchStream = BoxStream<'static, Result<v1::WatchResponse, Status>>;
 
     async fn watch(&self, _: Request<v1::WatchRequest>) -> Reply<Self::WatchStream> {
@@ -101,6 +102,10 @@ impl Node for Lie {
             commit,
             pieces: vec![piece; request.get_ref().ranges.len().min(2)],
         }))
+    }
+
+    async fn read_stream(&self, _: Request<v1::ReadRequest>) -> Reply<Self::ReadStreamStream> {
+        Ok(Response::new(stream::empty().boxed()))
     }
 
     async fn read_layout(
@@ -158,6 +163,7 @@ impl Gate for Lie {
         [
             open("Head"),
             open("Read"),
+            open("ReadStream"),
             open("ReadLayout"),
             open("Watch"),
             open("Stage"),
@@ -173,6 +179,11 @@ impl Gate for Lie {
 }
 
 pub fn liar(cluster: &Cluster, node: &str, lie: Lie) -> Daemon {
+    stand_in(cluster, node, Routes::new(NodeServer::new(lie)))
+}
+
+/// Serves `routes` to anyone, in the name of a node that is stopped.
+pub fn stand_in(cluster: &Cluster, node: &str, routes: Routes) -> Daemon {
     let (folder, tasks) = (cluster.folder().join(node), Tasks::default());
     let listener = bind(&address(cluster, node)).unwrap();
     let daemon = Daemon::new(tasks.clone(), listener.local_addr().unwrap());
@@ -180,10 +191,9 @@ pub fn liar(cluster: &Cluster, node: &str, lie: Lie) -> Daemon {
         Identity::open(&folder, ROLES).unwrap(),
         AuditLog::open(&folder).unwrap(),
     );
-    let routes = tonic::service::Routes::new(NodeServer::new(lie));
     Server {
         identity,
-        gate: Arc::new(lie),
+        gate: Arc::new(Lie::Empty),
         routes,
         metrics: Arc::default(),
         audit,

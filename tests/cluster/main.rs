@@ -31,6 +31,7 @@ mod round_trips;
 mod slow_links;
 mod status;
 mod stored;
+mod streams;
 mod support;
 mod threat_model;
 mod values;

@@ -62,8 +62,8 @@ pub struct Client {
     heads: Arc<Heads>,
     checks: Arc<shared::Shared<Result<snapshot::Checked>>>,
     follower: Arc<Mutex<Weak<follower::Follower>>>,
-    /// How long the last `get` took.
-    last_read: Arc<Mutex<Duration>>,
+    /// How long the slowest of the last few `get`s took.
+    slowest_read: Arc<Mutex<Duration>>,
     on_bad_node: Option<BadNodeHandler>,
 }
 
@@ -133,7 +133,7 @@ impl Client {
             heads: Heads::new(nodes).into(),
             checks: Arc::default(),
             follower: Arc::default(),
-            last_read: Arc::default(),
+            slowest_read: Arc::default(),
             on_bad_node: None,
         })
     }
@@ -232,11 +232,12 @@ impl Client {
         let (name, began) = (SecretName::parse(name)?, Instant::now());
         // Under load every read is slow, and to begin again would only add to it.
         let timing = self.heads.nodes.timing;
-        let patience = (4 * *lock(&self.last_read))
+        let patience = (4 * *lock(&self.slowest_read))
             .min(timing.call / 2)
             .max(timing.straggler);
         let secret = self.fetch_within(name.as_str(), version, patience).await?;
-        *lock(&self.last_read) = began.elapsed();
+        let mut slowest = lock(&self.slowest_read);
+        *slowest = began.elapsed().max(*slowest * 7 / 8);
         Ok(secret)
     }
 

@@ -1,6 +1,6 @@
 //! What each node was last told, so that it need be sent only the difference.
 
-use dmuss_proto::format::{delta, records::Commit};
+use dmuss_proto::format::{delta, records::Commit, signing::Signer};
 use dmuss_proto::lock;
 use dmuss_proto::v1::{CommitDelta, Stamp};
 use std::collections::HashMap;
@@ -19,12 +19,13 @@ pub struct Deltas {
 
 impl Deltas {
     /// `None` if the node is to be sent the whole commit.
-    pub fn to(&self, node: &str, next: &Commit) -> Option<CommitDelta> {
+    pub fn to(&self, signer: &Signer, node: &str, next: &Commit) -> Option<CommitDelta> {
         let base = lock(&self.bases).get(node).cloned();
         let base = base.filter(|_| next.signed.body.len() > WHOLE_BYTES)?;
         let mut last = lock(&self.last);
         last.take_if(|(to, delta)| (delta.base, *to) != (Some(base.stamp), next.stamp));
-        let (_, delta) = last.get_or_insert_with(|| (next.stamp, delta::between(&base, next)));
+        let (_, delta) =
+            last.get_or_insert_with(|| (next.stamp, delta::between(signer, &base, next)));
         Some(delta.clone())
     }
 
@@ -40,13 +41,13 @@ impl Deltas {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use dmuss_proto::format::signing::Signer;
 
     #[test]
     fn each_node_gets_the_way_from_its_own_base() {
+        let signer = Signer::for_tests();
         let [first, second, third] = [1, 2, 3].map(|sequence| {
             let stamp = Stamp { epoch: 1, sequence };
-            let (signer, lineage) = (Signer::for_tests(), vec![stamp; 200]);
+            let lineage = vec![stamp; 200];
             Arc::new(Commit::sign(&signer, stamp, stamp, vec![], lineage, None))
         });
         let deltas = Deltas::default();
@@ -56,11 +57,14 @@ mod tests {
             ("n3", &first, &third),
             ("n4", &second, &third),
         ] {
-            assert_eq!(deltas.to(node, next), None);
+            assert_eq!(deltas.to(&signer, node, next), None);
             deltas.note(node, base);
-            assert_eq!(deltas.to(node, next), Some(delta::between(base, next)));
+            assert_eq!(
+                deltas.to(&signer, node, next),
+                Some(delta::between(&signer, base, next))
+            );
         }
         deltas.forget("n1");
-        assert_eq!(deltas.to("n1", &third), None);
+        assert_eq!(deltas.to(&signer, "n1", &third), None);
     }
 }

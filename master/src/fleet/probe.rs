@@ -244,7 +244,9 @@ impl Prober {
     ) -> Result<(), Fault> {
         let known = self.roll.with(|health| health.roster_of(&link.name));
         let mut with_roster = known != Some(state.roster.stamp());
-        let mut delta = self.deltas.to(&link.name, &state.commit);
+        let mut delta = self
+            .deltas
+            .to(&self.ledger.signer, &link.name, &state.commit);
         loop {
             let request = AnnounceRequest {
                 commit: delta.is_none().then(|| state.commit.signed.clone()),

@@ -43,7 +43,7 @@ pub async fn rebuild(
     knows
         .map_or(Ok(()), |knows| formats::check_share(hash, knows))
         .map_err(Failure::Writing)?;
-    let mut sink = Sink::new(fleet.term.epoch, link, (layout.id, hash), Space::Free, "");
+    let mut sink = Sink::new(fleet.term.epoch, link, layout.id, hash, Space::Free, "");
     let solve = |window: Window| {
         let reader = reader.clone();
         async move {

@@ -5,11 +5,12 @@
 
 use super::health::{Health, Lack, Stock};
 use super::retired::{Fate, Retired};
-use super::{stand_ins, state::State};
+use super::{placed::Placed, stand_ins, state::State};
 use dmuss_proto::Result;
 use dmuss_proto::format::{PlacementId, records::Commit};
 use dmuss_proto::v1::{Grant, ShareFile, ShareState};
 use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
 
 /// On whose word shares are erased.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -42,7 +43,9 @@ impl Shelf {
 
     pub fn finished(&self) -> HashSet<PlacementId> {
         let finished = self.0.iter().filter(|share| share.1 != ShareState::Staging);
-        finished.map(|share| share.0).collect()
+        let mut ids = HashSet::with_capacity(self.0.len());
+        ids.extend(finished.map(|share| share.0));
+        ids
     }
 }
 
@@ -71,13 +74,14 @@ pub struct Finding {
 impl Review<'_> {
     pub fn of(&self, shelf: &Shelf) -> Finding {
         let commit = &self.now.commit;
-        let live: HashSet<_> = commit.placements.iter().map(|listing| listing.id).collect();
+        let live: foldhash::HashSet<_> =
+            commit.placements.iter().map(|listing| listing.id).collect();
         let (missing, mut found) = (self.missing(shelf, &live), Finding::default());
         let has_share = |node: &str, id| match node == self.node {
             true => !missing.contains_key(&id),
             false => self.health.has_share(node, id),
         };
-        let finished = shelf.finished();
+        let finished = std::cell::LazyCell::new(|| shelf.finished());
         let orphans_may_go = std::cell::LazyCell::new(|| self.orphans_may_go(has_share));
         // A node of the first release does not take a share that it has set aside back into use.
         let needs_unknown = (shelf.0.iter())
@@ -85,7 +89,9 @@ impl Review<'_> {
         found.erase_unknown = self.warrant == Warrant::EraseUnknown && !needs_unknown;
 
         for &(id, state, bytes) in &shelf.0 {
-            let fate = self.retired.fate(id);
+            let fate = (!live.contains(&id))
+                .then(|| self.retired.fate(id))
+                .flatten();
             let is_foreign = fate.is_none() && !commit.knows_epoch(id.epoch());
             let (goes, count) = match state {
                 ShareState::Unknown if found.erase_unknown => continue,
@@ -125,12 +131,19 @@ impl Review<'_> {
             && stand_ins::endanger(&self.health.stand_ins, self.now, grant)
     }
 
-    fn missing(&self, shelf: &Shelf, live: &HashSet<PlacementId>) -> HashMap<PlacementId, Lack> {
+    fn missing(
+        &self,
+        shelf: &Shelf,
+        live: &foldhash::HashSet<PlacementId>,
+    ) -> HashMap<PlacementId, Lack> {
         let of_state = |wanted| {
-            let shares = shelf.0.iter().filter(|share| share.1 == wanted);
+            let shares = shelf
+                .0
+                .iter()
+                .filter(|share| share.1 == wanted && live.contains(&share.0));
             shares
                 .map(|share| (share.0, share.2))
-                .collect::<HashMap<_, _>>()
+                .collect::<foldhash::HashMap<_, _>>()
         };
         let (whole, damaged) = (of_state(ShareState::Whole), of_state(ShareState::Damaged));
         let known = self.before.placements.iter().filter(|placed| {
@@ -178,7 +191,8 @@ impl Review<'_> {
         has_share: impl Fn(&str, PlacementId) -> bool + Copy,
     ) -> bool {
         let replaced = old.placements.iter().filter(|listing| listing.id == id);
-        let users: HashSet<_> = replaced.flat_map(|listing| &listing.users).collect();
+        // Every user of every placement is looked up in it.
+        let users: foldhash::HashSet<_> = replaced.flat_map(|listing| &listing.users).collect();
         let mut grants = users.iter().filter_map(|user| self.now.roster.grant(user));
         let mut newer = self
             .now
@@ -189,7 +203,15 @@ impl Review<'_> {
         !grants.any(|grant| self.is_endangered(grant))
             && newer.all(|listing| {
                 let mut theirs = listing.users.iter().filter(|user| users.contains(user));
+                let is_whole = |placed: &Arc<Placed>| {
+                    placed
+                        .layout
+                        .nodes
+                        .iter()
+                        .all(|node| has_share(node, listing.id))
+                };
                 old.lists(listing.id)
+                    || self.now.placed(listing.id).is_some_and(is_whole)
                     || theirs.all(|user| self.now.reads(listing.id, user, has_share))
             })
     }

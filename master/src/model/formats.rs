@@ -18,8 +18,10 @@ pub fn check_share(hash: ShareHash, knows: u32) -> Result<(), Fault> {
 
 /// The same for the shares of a topology, if the node is in that.
 pub fn check_node(topology: &Topology, node: &str, knows: u32) -> Result<(), Fault> {
-    let mut used = topology.nodes.iter().filter(|(name, _)| name == node);
-    used.try_for_each(|_| check_share(topology.hash, knows))
+    if topology.nodes.iter().any(|(name, _)| name == node) {
+        check_share(topology.hash, knows)?;
+    }
+    Ok(())
 }
 
 /// Refuses a `target` for which some node that answers is too old.

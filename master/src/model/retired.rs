@@ -2,7 +2,7 @@
 
 use dmuss_input::limits::MAX_RETIRED_PLACEMENTS;
 use dmuss_proto::format::{PlacementId, records::Commit};
-use std::collections::{BTreeSet, HashMap, HashSet, VecDeque};
+use std::collections::{HashMap, HashSet, VecDeque};
 use std::sync::Arc;
 
 #[derive(Clone)]
@@ -34,7 +34,7 @@ impl Retired {
                 .iter()
                 .filter(|listing| !live.contains(&listing.id)),
         );
-        let users: BTreeSet<_> = gone.iter().flat_map(|listing| &listing.users).collect();
+        let users: foldhash::HashSet<_> = gone.iter().flat_map(|listing| &listing.users).collect();
         let theirs = old
             .placements
             .iter()

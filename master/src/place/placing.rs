@@ -301,7 +301,8 @@ impl Placing {
                     Sink::new(
                         fleet.term.epoch,
                         link,
-                        (self.staging.id, self.rules.hash()),
+                        self.staging.id,
+                        self.rules.hash(),
                         self.space,
                         &self.request_ids,
                     )
@@ -379,7 +380,11 @@ impl Placing {
     /// A node that stalls is dropped soon if the placement can do without it, and late if not.
     async fn flush(&mut self, index: usize) -> Result<()> {
         let (timing, name) = (self.placer.fleet.term.timing, &self.layout.nodes[index]);
-        let Some(sink) = &mut self.shares[index].sink else {
+        let Some(sink) = self.shares[index]
+            .sink
+            .as_mut()
+            .filter(|sink| sink.is_due())
+        else {
             return Ok(());
         };
         let mut without = self.failures.clone();

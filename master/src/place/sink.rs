@@ -1,6 +1,6 @@
 //! One share on its way to its node.
 
-use crate::fleet::call::fault;
+use crate::fleet::call::{fault, traced};
 use crate::model::{fault::Fault, state::Space};
 use bytes::Bytes;
 use dmuss_fetch::Link;
@@ -8,8 +8,7 @@ use dmuss_input::ShareHash;
 use dmuss_proto::format::PlacementId;
 use dmuss_proto::format::share::{Run, ShareWriter};
 use dmuss_proto::format::signing::Signer;
-use dmuss_proto::v1::StageRequest;
-
+use dmuss_proto::{bulk, v1::StageRequest};
 use std::{collections::VecDeque, sync::Arc, time::Duration};
 use tokio::{sync::mpsc, time::Instant};
 use tokio_util::task::AbortOnDropHandle;
@@ -46,7 +45,8 @@ impl Sink {
     pub fn new(
         epoch: u64,
         link: Arc<Link>,
-        (id, hash): (PlacementId, ShareHash),
+        id: PlacementId,
+        hash: ShareHash,
         space: Space,
         request_ids: &str,
     ) -> Self {
@@ -78,10 +78,15 @@ impl Sink {
         self.unsent.iter().map(Bytes::len).sum()
     }
 
+    /// Whether [`Self::flush`] has anything to send.
+    pub fn is_due(&self) -> bool {
+        self.unsent_bytes() >= MESSAGE_BYTES
+    }
+
     /// Hands what was pushed to the connection, waiting at most `patience` for the node.
     pub async fn flush(&mut self, patience: Duration) -> Result<(), Fault> {
         let flush = async {
-            while self.unsent_bytes() >= MESSAGE_BYTES {
+            while self.is_due() {
                 self.send().await?;
             }
             Ok(())
@@ -104,11 +109,12 @@ impl Sink {
         let (sender, call) = self.call.get_or_insert_with(|| {
             let (sender, receiver) = mpsc::channel(1);
             let requests = tokio_stream::wrappers::ReceiverStream::new(receiver);
-            let (channel, ids) = (self.link.channel.clone(), self.request_ids.clone());
+            let request = bulk::request(traced((), &self.request_ids), requests);
+            let mut node = self.link.channel.node();
             (
                 sender,
                 AbortOnDropHandle::new(tokio::spawn(async move {
-                    channel.stage(requests, &ids).await.map(drop).map_err(fault)
+                    node.stage(request).await.map(drop).map_err(fault)
                 })),
             )
         });

@@ -8,13 +8,12 @@ use dmuss_daemon::Call;
 use dmuss_input::limits::UPLOAD_IDLE_TIME;
 use dmuss_proto::secrecy::Plain;
 use dmuss_proto::v1::{Action, Change, UploadRequest};
-use dmuss_proto::{Error, Result};
+use dmuss_proto::{Error, Result, bulk::Messages};
 use std::sync::Arc;
 use tokio::sync::OwnedSemaphorePermit;
-use tonic::Streaming;
 
 pub struct Incoming {
-    stream: Streaming<UploadRequest>,
+    stream: Messages<UploadRequest>,
     data: Bytes,
     ended: bool,
     /// There is one secret, whose size is known only at its end.
@@ -22,7 +21,7 @@ pub struct Incoming {
 }
 
 impl Incoming {
-    pub fn new(stream: Streaming<UploadRequest>) -> Self {
+    pub fn new(stream: Messages<UploadRequest>) -> Self {
         Self {
             stream,
             data: Bytes::new(),

@@ -1,13 +1,16 @@
 //! A commit as its difference from an earlier one, so that what a write sends does not grow with the store.
 //!
-//! It is about bytes, and the signature is that of the whole commit. So a node ends up with just what it
-//! would have been sent, and trusts no more than it would have.
+//! It is about bytes, and the master signs what they come to. So a node ends up with just what it would
+//! have been sent, and trusts no more than it would have.
 
 use super::records::{Commit, PROVENANCE_TAG};
+use super::signing::{Kind, Signer, Verifier};
 use super::wire::{fields, key};
+use crate::Result;
 use crate::v1::{CommitDelta, Signed, Splice};
 use dmuss_input::limits::MAX_RECORD_BYTES;
-use std::{collections::HashMap, ops::Range};
+use foldhash::HashMap;
+use std::ops::Range;
 
 /// A body cut into its fields, and those of its provenance.
 fn pieces(body: &[u8]) -> Vec<Range<usize>> {
@@ -25,7 +28,13 @@ fn pieces(body: &[u8]) -> Vec<Range<usize>> {
     pieces
 }
 
-pub fn between(base: &Commit, next: &Commit) -> CommitDelta {
+fn fingerprint(commit: &Signed) -> [u8; 32] {
+    let mut hasher = blake3::Hasher::new();
+    hasher.update(&commit.signature).update(&commit.body);
+    hasher.finalize().into()
+}
+
+pub fn between(signer: &Signer, base: &Commit, next: &Commit) -> CommitDelta {
     let (old, new) = (&base.signed.body, &next.signed.body);
     let known: HashMap<_, _> = pieces(old)
         .into_iter()
@@ -60,6 +69,7 @@ pub fn between(base: &Commit, next: &Commit) -> CommitDelta {
         base: Some(base.stamp),
         splices,
         signature: next.signed.signature.clone(),
+        voucher: signer.sign(Kind::Delta, &fingerprint(&next.signed)).into(),
     }
 }
 
@@ -78,13 +88,28 @@ pub fn apply(base: &[u8], delta: &CommitDelta) -> Option<Signed> {
     }
     Some(Signed {
         body: body.into(),
-        signature: delta.signature.clone(),
+        signature: delta.signature.to_vec().into(),
     })
+}
+
+/// As [`Commit::verify_after`], for what [`apply`] has made of `delta`.
+pub fn verify(
+    verifier: &Verifier,
+    applied: Signed,
+    delta: &CommitDelta,
+    earlier: Option<&Commit>,
+) -> Result<Commit> {
+    // The length keeps the two parts of the fingerprint apart.
+    if delta.voucher.is_empty() || applied.signature.len() != delta.voucher.len() {
+        return Commit::verify_after(verifier, &applied, earlier);
+    }
+    verifier.verify(Kind::Delta, &fingerprint(&applied), &delta.voucher)?;
+    Commit::decode_after(verifier, applied, earlier)
 }
 
 #[cfg(test)]
 mod tests {
-    use super::super::{listing::sample, provenance::Provenance, signing::Signer};
+    use super::super::{listing::sample, provenance::Provenance};
     use super::*;
     use crate::v1::Stamp;
     use prost::Message;
@@ -123,24 +148,53 @@ mod tests {
 
     #[test]
     fn a_delta_gives_the_same_bytes_and_takes_room_only_for_what_has_changed() {
-        let base = commit(2, 0..200);
+        let base =
+            Commit::verify(&Signer::for_tests().verifier(), &commit(2, 0..200).signed).unwrap();
         for (next, most) in [
-            (commit(3, 0..201), 300),
-            (commit(3, (0..200).filter(|id| id % 50 != 7)), 300),
+            (commit(3, 0..201), 370),
+            (commit(3, (0..200).filter(|id| id % 50 != 7)), 370),
             (commit(3, (0..200).rev()), 2000),
-            (commit(3, 0..0), 300),
-            (with_other_users(commit(3, 0..200)), 400),
+            (commit(3, 0..0), 370),
+            (with_other_users(commit(3, 0..200)), 470),
         ] {
-            let delta = between(&base, &next);
+            let delta = between(&Signer::for_tests(), &base, &next);
             assert_eq!(
                 apply(&base.signed.body, &delta).as_ref(),
                 Some(&next.signed)
             );
             assert!(delta.encoded_len() < most, "{}", delta.encoded_len());
             assert_eq!(apply(&base.signed.body[..100], &delta), None);
-            let verified =
-                Commit::verify_after(&Signer::for_tests().verifier(), &next.signed, Some(&base));
+            let verified = verify(
+                &Signer::for_tests().verifier(),
+                next.signed,
+                &delta,
+                Some(&base),
+            );
             assert_eq!(verified.unwrap().placements, next.placements);
         }
+    }
+
+    #[test]
+    fn a_delta_counts_only_for_the_bytes_that_the_master_has_signed() {
+        let (signer, base, next) = (Signer::for_tests(), commit(2, 0..20), commit(3, 0..21));
+        let is_taken = |base: &Commit, delta: &CommitDelta| {
+            let applied = apply(&base.signed.body, delta).unwrap();
+            verify(&signer.verifier(), applied, delta, Some(base)).is_ok()
+        };
+        let sound = between(&signer, &base, &next);
+        let bare = CommitDelta {
+            voucher: Default::default(),
+            ..sound.clone()
+        };
+        for delta in [sound, bare] {
+            assert!(is_taken(&base, &delta));
+            assert!(!is_taken(&with_other_users(commit(2, 0..20)), &delta));
+            let signature = base.signed.signature.clone();
+            assert!(!is_taken(&base, &CommitDelta { signature, ..delta }));
+        }
+        assert!(!is_taken(
+            &base,
+            &between(&signer.replaced().unwrap(), &base, &next)
+        ));
     }
 }

@@ -1,7 +1,7 @@
 //! The hashes of a share's tree, and the format versions that stand for them.
 
 use super::Digest;
-use crate::{Error, Result};
+use crate::Result;
 use aws_lc_rs::digest::{SHA256, digest};
 pub use dmuss_input::ShareHash;
 
@@ -12,10 +12,11 @@ pub const NEWEST_SHARE_FORMAT: u32 = ShareHash::ALL.len() as u32;
 pub fn of_format(what: &str, format: u32) -> Result<ShareHash> {
     let mut known = ShareHash::ALL.into_iter();
     known.find(|hash| hash.format() == format).ok_or_else(|| {
-        Error::format(format!(
-            "{what} has format version {format}, but this release of dmuss reads versions 1 to \
-             {NEWEST_SHARE_FORMAT}; use the release that wrote it, or a later one"
-        ))
+        super::unknown_version(
+            &what,
+            format,
+            &format_args!("versions 1 to {NEWEST_SHARE_FORMAT}"),
+        )
     })
 }
 

@@ -122,8 +122,8 @@ fn above(level: &[Digest], position: usize) -> Digest {
 fn gather<'a>(
     users: impl IntoIterator<Item = &'a str>,
     listings: &[Listing],
-) -> BTreeMap<&'a str, Placements> {
-    let mut all: BTreeMap<_, _> = users
+) -> foldhash::HashMap<&'a str, Placements> {
+    let mut all: foldhash::HashMap<_, _> = users
         .into_iter()
         .map(|user| (user, Placements::new()))
         .collect();

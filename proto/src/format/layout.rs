@@ -231,7 +231,10 @@ impl Layout {
     }
 
     pub fn node(&self, name: &str) -> Option<usize> {
-        self.nodes.iter().position(|node| node == name)
+        // Every probe asks this of every layout, and most names differ at their ends.
+        let is_it =
+            |node: &String| node.as_bytes().last() == name.as_bytes().last() && node == name;
+        self.nodes.iter().position(is_it)
     }
 
     pub fn geometry(&self, node: usize) -> Geometry {

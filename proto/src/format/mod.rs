@@ -26,13 +26,21 @@ pub fn digest(bytes: &[u8]) -> Digest {
 }
 
 pub fn check_version(what: &dyn fmt::Display, found: u32, known: u32) -> Result<()> {
-    if found == known {
-        return Ok(());
+    match found == known {
+        true => Ok(()),
+        false => Err(unknown_version(
+            what,
+            found,
+            &format_args!("version {known}"),
+        )),
     }
-    Err(Error::format(format!(
-        "{what} has format version {found}, but this release of dmuss reads version {known}; \
+}
+
+fn unknown_version(what: &dyn fmt::Display, found: u32, known: &dyn fmt::Display) -> Error {
+    Error::format(format!(
+        "{what} has format version {found}, but this release of dmuss reads {known}; \
          use the release that wrote it, or a later one"
-    )))
+    ))
 }
 
 /// Names a placement: the epoch that made it, then random bytes.
@@ -54,7 +62,7 @@ impl PlacementId {
     }
 
     pub fn from_hex(text: &str) -> Option<Self> {
-        Self::parse(&hex::decode(text).ok()?).ok()
+        hex::FromHex::from_hex(text).ok().map(Self)
     }
 
     pub fn epoch(self) -> u64 {

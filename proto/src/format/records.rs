@@ -9,8 +9,10 @@ use super::{PlacementId, check_version, wire};
 use crate::tolerance::Tolerance;
 use crate::v1::{self, Grant, Signed, Stamp};
 use crate::{Error, Result};
+use foldhash::HashMapExt;
 use prost::Message;
-use std::{cmp::Ordering, collections::HashMap, fmt, ops::Deref};
+use std::ops::{Deref, Range};
+use std::{cmp::Ordering, collections::HashMap, fmt};
 
 const COMMIT_FORMAT: u32 = 1;
 const ROSTER_FORMAT: u32 = 1;
@@ -90,14 +92,16 @@ pub struct Commit {
     pub states_provenance: bool,
     /// The signed root of its [`Tree`], unless the first release signed it.
     pub heads: Option<Signed>,
+    /// Where each placement lies in the body, if it was decoded from that.
+    encoded: Vec<Range<usize>>,
 }
 
-/// A body's listings, each as it is encoded, and the rest of it.
-fn split(body: &[u8]) -> Option<(Vec<&[u8]>, Vec<u8>)> {
+/// Where a body's listings lie, and the rest of it.
+fn split(body: &[u8]) -> Option<(Vec<Range<usize>>, Vec<u8>)> {
     let (mut listings, mut rest) = (Vec::new(), Vec::new());
     for field in wire::fields(body, 0..body.len())? {
         match field.tag {
-            LISTING_TAG => listings.push(&body[field.value?]),
+            LISTING_TAG => listings.push(field.value?),
             _ => rest.extend_from_slice(&body[field.whole]),
         }
     }
@@ -184,36 +188,46 @@ impl Commit {
         signed: &Signed,
         earlier: Option<&Self>,
     ) -> Result<Self> {
-        let signed = checked(verifier, Kind::Commit, signed)?;
+        Self::decode_after(verifier, checked(verifier, Kind::Commit, signed)?, earlier)
+    }
+
+    /// For a record that is known to be the master's.
+    pub(super) fn decode_after(
+        verifier: &Verifier,
+        signed: Signed,
+        earlier: Option<&Self>,
+    ) -> Result<Self> {
         let damaged = || Error::format("a commit is damaged");
         let (encoded, rest) = split(&signed.body).ok_or_else(damaged)?;
         let mut body = v1::Commit::decode(&rest[..]).map_err(|_| damaged())?;
         check_version(&"a commit record", body.format, COMMIT_FORMAT)?;
         check_cluster(verifier, &body.cluster)?;
-        let known = earlier.and_then(|earlier| {
-            Some(
-                split(&earlier.signed.body)?
-                    .0
-                    .into_iter()
-                    .zip(&earlier.placements),
-            )
+        let known = earlier.iter().flat_map(|earlier| {
+            let encoded = earlier
+                .encoded
+                .iter()
+                .map(|at| &earlier.signed.body[at.clone()]);
+            encoded.zip(&earlier.placements)
         });
-        let known = known.into_iter().flatten();
-        let known: HashMap<_, _> = known.map(|pair| (wire::key(pair.0), pair)).collect();
-        let decode = |bytes: &[u8]| match known.get(wire::key(bytes)) {
+        let mut by_key = foldhash::HashMap::with_capacity(encoded.len());
+        by_key.extend(known.map(|pair| (wire::key(pair.0), pair)));
+        let decode = |bytes: &[u8]| match by_key.get(wire::key(bytes)) {
             Some(&(same, listing)) if same == bytes => Some(listing.clone()),
             _ => Listing::decode(v1::Listing::decode(bytes).ok()?),
         };
         let placements = encoded
-            .into_iter()
-            .map(decode)
+            .iter()
+            .map(|at| decode(&signed.body[at.clone()]))
             .collect::<Option<_>>()
             .ok_or_else(damaged)?;
         let provenance = body
             .provenance
             .take()
             .map(|stated| Provenance::decode(stated).ok_or_else(damaged));
-        Ok(Self::new(signed, body, placements, provenance.transpose()?))
+        Ok(Self {
+            encoded,
+            ..Self::new(signed, body, placements, provenance.transpose()?)
+        })
     }
 
     /// Only the stamps and some listings of a commit, with no signature.
@@ -246,6 +260,7 @@ impl Commit {
                 .unwrap_or_else(|| Provenance::inferred(stamp, roster, &body.lineage)),
             lineage: body.lineage,
             heads: body.heads,
+            encoded: Vec::new(),
         }
     }
 

@@ -3,7 +3,7 @@
 use crate::format::share::{SEAL_BYTES, Seal, span};
 use crate::{Error, Result, v1::Piece};
 use bytes::Bytes;
-use std::{fs::File, io, ops::Range, path::Path};
+use std::{fs::File, io, ops::Range, os::unix::fs::FileExt, path::Path};
 
 pub struct ShareFile {
     file: File,
@@ -63,25 +63,17 @@ impl ShareFile {
 }
 
 fn read(file: &File, extents: &[Range<u64>], speed: Speed) -> io::Result<Bytes> {
-    if let ([extent], Speed::Blocking) = (extents, speed) {
-        // Most large reads are whole at the first try, and so need no buffer of zeros.
-        let mut bytes = Vec::with_capacity(span(extent));
-        let room = rustix::buffer::spare_capacity(&mut bytes);
-        if rustix::io::pread(file, room, extent.start) == Ok(span(extent)) {
-            return Ok(bytes.into());
+    super::spare::filled(extents.iter().map(span).sum(), |mut rest| {
+        for extent in extents {
+            let (part, later) = rest.split_at_mut(span(extent));
+            match speed {
+                Speed::Blocking => file.read_exact_at(part, extent.start)?,
+                Speed::CachedOnly => read_cached(file, part, extent.start)?,
+            }
+            rest = later;
         }
-    }
-    let mut bytes = vec![0; extents.iter().map(span).sum()];
-    let mut rest = &mut bytes[..];
-    for extent in extents {
-        let (part, later) = rest.split_at_mut(span(extent));
-        match speed {
-            Speed::Blocking => std::os::unix::fs::FileExt::read_exact_at(file, part, extent.start)?,
-            Speed::CachedOnly => read_cached(file, part, extent.start)?,
-        }
-        rest = later;
-    }
-    Ok(bytes.into())
+        Ok(())
+    })
 }
 
 #[cfg(target_os = "linux")]

@@ -14,9 +14,14 @@ pub fn path(data: &Path, kind: Kind, slot: usize) -> PathBuf {
     data.join(format!("{}.{slot}", kind.name()))
 }
 
-pub fn frame(signed: &Signed) -> Vec<u8> {
+/// What comes before the body in its file.
+pub fn header(signed: &Signed) -> Vec<u8> {
     let length = (signed.body.len() as u32).to_le_bytes();
-    [&length[..], &signed.signature, &signed.body].concat()
+    [&length[..], &signed.signature].concat()
+}
+
+pub fn frame(signed: &Signed) -> Vec<u8> {
+    [&header(signed)[..], &signed.body].concat()
 }
 
 /// The record in a file, not yet verified. `None` if there is no such file.

@@ -46,7 +46,8 @@ pub fn region_svg(planner: &Planner, first_user: usize, second_user: usize) -> S
             r#"stroke-width="2" stroke-dasharray="6 4""#,
         ),
     ];
-    for (privacy, colour, outline) in shapes.into_iter().skip(usize::from(own != Privacy::Cipher)) {
+    let is_drawn = |privacy| privacy != Privacy::Cipher || privacy == own;
+    for (privacy, colour, outline) in shapes.into_iter().filter(|shape| is_drawn(shape.0)) {
         let style = format!(
             r#"fill="{colour}" fill-opacity="0.25" stroke="{colour}" stroke-linejoin="round" {outline}"#
         );

@@ -231,10 +231,10 @@ impl Fit {
         if self.rates[user] == self.caps[user] {
             return false;
         }
-        let rows = self.rows_of_next(user);
+        let (rows, support) = (self.rows_of_next(user), self.supports[user]);
         self.row_count += rows;
         let refusal = self.joint.iter_mut().position(|matching| {
-            let protected = self.supports[user] & matching.hidden != 0;
+            let protected = support & matching.hidden != 0;
             protected
                 && !(matching.vacancies() >= rows + self.wide_rows
                     && matching.add(user, rows, &self.supports))
@@ -279,8 +279,9 @@ impl Fit {
 
     fn withdraw(&mut self, user: usize, rows: usize, matching_count: usize) {
         self.row_count -= rows;
+        let support = self.supports[user];
         for matching in &mut self.joint[..matching_count] {
-            if self.supports[user] & matching.hidden != 0 {
+            if support & matching.hidden != 0 {
                 matching.remove(user, rows);
             }
         }

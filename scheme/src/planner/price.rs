@@ -152,7 +152,7 @@ impl Search<'_> {
             0 => 0.0,
             unpaid => self.prices.cost(self.fit.window.cut(!unpaid, 0)),
         };
-        while self.fit.raise(user) {}
+        while self.fit.room() > 0 && self.fit.raise(user) {}
         for rate in (1..=self.fit.rates[user]).rev() {
             let earnings = self.prices.users[user] * rate as f64;
             // A lower rate only leaves its room to cheaper users.

@@ -129,9 +129,9 @@ impl<'a> Subsets<'a> {
 
     /// Each node that an observer sees, or that may be missing, takes one off the rate.
     fn rate(&self, kept: Mask) -> isize {
-        let mut seen = 0;
+        let (mut seen, size) = (0, kept.len());
         for &view in &self.views {
-            if view.len() <= seen {
+            if seen == size || view.len() <= seen {
                 break;
             }
             seen = seen.max((view & kept).len());

@@ -20,6 +20,7 @@ pub enum Kind {
     Claim,
     KeyChange,
     Heads,
+    Delta,
 }
 
 impl Kind {
@@ -32,6 +33,7 @@ impl Kind {
             Self::Catalog => "catalog row",
             Self::KeyChange => "key change",
             Self::Heads => "heads",
+            Self::Delta => "delta",
         }
     }
 
