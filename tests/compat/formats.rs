@@ -75,3 +75,16 @@ fn blake3_waits_for_every_node_and_is_refused_by_name_where_cipher_is_read() {
     new.wait_healthy();
     old.reads("bob", "backup", &value);
 }
+
+#[test]
+#[ignore = "needs a release: run through .ci/compat"]
+fn a_long_value_passes_between_the_releases_in_both_directions() {
+    let value = Vec::from_iter((0..12_000_000_u32).map(|at| (at % 251) as u8));
+    for (own, other) in [(New, Old), (Old, New)] {
+        let cluster = start(own, own, other);
+        other.shell(&cluster).put("bob/backup", &value);
+        own.shell(&cluster).reads("bob", "backup", &value);
+        own.shell(&cluster).put("bob/again", &value[1..]);
+        other.shell(&cluster).reads("bob", "again", &value[1..]);
+    }
+}
