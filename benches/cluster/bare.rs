@@ -8,6 +8,7 @@ use crate::Result;
 use bytes::{Buf, BufMut, Bytes};
 use dmuss_input::{Topology, limits};
 use dmuss_proto::{certificate::Role, channel::Channel, identity::Identity, socket::Socket};
+use dmuss_storage_node::{disk, writeback::Writeback};
 use futures_util::future::{BoxFuture, FutureExt, try_join_all};
 use futures_util::stream::{self, BoxStream, StreamExt};
 use hyper_util::rt::{TokioExecutor, TokioIo};
@@ -267,11 +268,10 @@ async fn fan_out(identity: &Arc<Identity>, mut input: Streaming<Bytes>) -> Resul
 }
 
 async fn store(path: &Path, mut messages: Streaming<Bytes>) -> Result {
-    let (mut file, mut offset) = (File::create(path)?, 0);
+    let (mut file, mut writeback) = (File::create(path)?, Writeback::new(Arc::new(disk::Real)));
     while let Some(message) = messages.message().await? {
         file.write_all(&message)?;
-        dmuss_storage_node::disk::start_writeback(&file, offset, message.len() as u64);
-        offset += message.len() as u64;
+        writeback.wrote(&file, message.len() as u64)?;
     }
-    Ok(file.sync_data()?)
+    Ok(writeback.finish(&file)?)
 }

@@ -44,23 +44,3 @@ pub(crate) fn is_full(error: &io::Error) -> bool {
         io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded
     )
 }
-
-/// Has the disk work while more arrives, so that the final fsync is short. Only the end of a large
-/// file stays cached: its other pages are used again, and push nothing else out.
-#[cfg(target_os = "linux")]
-pub fn start_writeback(file: &File, offset: u64, bytes: u64) {
-    const CACHED_BYTES: u64 = 8 << 20;
-    // This advice starts the writing of dirty pages, and drops those that are written.
-    let advise = |offset, bytes| {
-        if let Some(bytes) = std::num::NonZeroU64::new(bytes) {
-            rustix::fs::fadvise(file, offset, Some(bytes), rustix::fs::Advice::DontNeed).ok();
-        }
-    };
-    if bytes >= 128 * 1024 {
-        advise(offset, bytes);
-        advise(0, offset.saturating_sub(CACHED_BYTES));
-    }
-}
-
-#[cfg(not(target_os = "linux"))]
-pub fn start_writeback(_: &File, _: u64, _: u64) {}

@@ -26,6 +26,8 @@ mod service;
 mod staging;
 mod store;
 mod succession;
+#[doc(hidden)]
+pub mod writeback;
 
 pub use dmuss_daemon::Daemon;
 pub use dmuss_proto::{Error, ErrorKind};

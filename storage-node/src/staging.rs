@@ -1,7 +1,7 @@
 //! Writing one share.
 
-use crate::disk::start_writeback;
 use crate::store::{Reserve, Store};
+use crate::writeback::Writeback;
 use dmuss_proto::{Result, format::PlacementId, lock, v1::ShareState};
 use std::{fs::File, path::PathBuf, sync::Arc};
 
@@ -13,7 +13,7 @@ pub struct Staging {
     reserve: Reserve,
     path: PathBuf,
     file: File,
-    bytes: u64,
+    writeback: Writeback,
     finished: bool,
 }
 
@@ -33,23 +33,23 @@ impl Staging {
             id,
             reserve,
             path,
-            bytes: 0,
+            writeback: Writeback::new(store.disk.clone()),
             finished: false,
         })
     }
+
     pub fn write(&mut self, bytes: &[u8]) -> Result<()> {
-        self.store.squeeze(self.reserve, || {
-            self.store.disk.write(&self.file, self.bytes, bytes)
-        })?;
-        start_writeback(&self.file, self.bytes, bytes.len() as u64);
-        self.bytes += bytes.len() as u64;
-        Ok(())
+        let (store, offset) = (&self.store, self.writeback.offset());
+        store.squeeze(self.reserve, || store.disk.write(&self.file, offset, bytes))?;
+        store.squeeze(Reserve::Keep, || {
+            self.writeback.wrote(&self.file, bytes.len() as u64)
+        })
     }
 
     pub fn finish(mut self) -> Result<()> {
         let store = self.store.clone();
         // Never repeated: after a failed fsync the kernel may report the lost pages as clean.
-        store.squeeze(Reserve::Keep, || store.disk.sync(&self.file))?;
+        store.squeeze(Reserve::Keep, || self.writeback.finish(&self.file))?;
         store.fence().check(self.epoch)?;
         let whole = store.path(self.id, ShareState::Whole);
         store.squeeze(self.reserve, || store.disk.rename(&self.path, &whole))?;
