@@ -52,6 +52,8 @@ pub(crate) async fn run(
     for window in windows.iter() {
         let pieces = next_of_each(&mut lanes, patience).await?;
         deliver(window, window.solve(&route, &pieces));
+        // To hand the work to another thread would cost more than it does, but others need their turn.
+        tokio::task::yield_now().await;
     }
     Some(())
 }

@@ -138,7 +138,7 @@ pub const SCRUB_BUSY_FACTOR: u32 = 16;
 /// Each inventory of a node measures the length of every new share, and of about this many others.
 pub const MEASURED_SHARES: usize = 64;
 
-/// However many shares a node has, each is measured in one of this many inventories.
+/// However many shares a node has, each is measured in one of this many inventories. It is new for as many.
 pub const MEASURING_TURNS: usize = 16;
 
 /// Levels below a folder given to `recover` in which it looks for nodes' folders: enough for

@@ -1,61 +1,88 @@
 //! The lengths of the shares, of which an inventory in a large store measures only some.
 
-use dmuss_input::limits::{MEASURED_SHARES, MEASURING_TURNS};
+use dmuss_input::limits::{MEASURED_SHARES, MEASURING_TURNS, PROBE_TIME};
 use dmuss_proto::v1::{ShareFile, ShareState};
-use dmuss_proto::{Result, format::PlacementId, node_data::visit_shares};
+use dmuss_proto::{Result, format::PlacementId, lock, node_data::visit_shares};
 use foldhash::{HashMap, HashMapExt};
 use std::fs::{self, DirEntry};
-use std::{io, path::Path};
+use std::{io, path::Path, sync::Mutex, time::Instant};
 
-/// Those of the whole shares in the last inventory. They change only by damage.
+/// After a pause of this many probes, an inventory measures every share.
+const PAUSE_PROBES: u32 = 4;
+
 #[derive(Default)]
 pub struct Lengths {
-    known: HashMap<PlacementId, u64>,
+    last: Mutex<Inventory>,
+    /// Since the last inventory began. It is apart, so that no write waits for one.
+    written: Mutex<Vec<PlacementId>>,
+}
+
+#[derive(Default)]
+struct Inventory {
+    /// The length of each whole share, which changes only by damage, and in how many inventories it has been.
+    shares: HashMap<PlacementId, (u64, usize)>,
     turn: usize,
+    at: Option<Instant>,
+}
+
+impl Inventory {
+    /// The length of a share, unless the next inventory, which is `now`, must measure it.
+    fn vouches_for(&self, id: PlacementId, now: Instant) -> Option<u64> {
+        let (&(bytes, age), pause) = (self.shares.get(&id)?, now - self.at?);
+        // A power of two, so that no share misses its turn when the number changes.
+        let turns = self
+            .shares
+            .len()
+            .div_ceil(MEASURED_SHARES)
+            .next_power_of_two();
+        let turns = turns.min(MEASURING_TURNS);
+        let is_due = usize::from(id.to_array()[15]) % turns == self.turn % turns;
+        // Old shares are erased on the strength of new ones, so those are measured every time.
+        let is_new = age < MEASURING_TURNS;
+        (!is_due && !is_new && pause < PAUSE_PROBES * PROBE_TIME).then_some(bytes)
+    }
 }
 
 impl Lengths {
     /// The share files in this folder.
-    pub fn list(&mut self, folder: &Path) -> Result<Vec<ShareFile>> {
-        let (known, mut shares) = (self.begin(), Vec::new());
+    pub fn list(&self, folder: &Path, now: Instant) -> Result<Vec<ShareFile>> {
+        let mut last = lock(&self.last);
+        for id in std::mem::take(&mut *lock(&self.written)) {
+            last.shares.remove(&id);
+        }
+        let (mut whole, mut files) = (HashMap::with_capacity(last.shares.len()), Vec::new());
         visit_shares(folder, |id, state, file| {
             let is_whole = state == ShareState::Whole;
-            let measure = || length(file).ok();
-            let Some(bytes) = known
-                .get(&id)
-                .copied()
-                .filter(|_| is_whole)
-                .or_else(measure)
-            else {
+            let known = last.vouches_for(id, now).filter(|_| is_whole);
+            let Some(bytes) = known.or_else(|| length(file).ok()) else {
                 return;
             };
             if is_whole {
-                self.known.insert(id, bytes);
+                let age = last.shares.get(&id).map_or(0, |known| known.1);
+                whole.insert(id, (bytes, age.saturating_add(1)));
             }
-            shares.push(ShareFile {
+            files.push(ShareFile {
                 placement: id.to_bytes(),
                 state: state.into(),
                 bytes,
             });
         })?;
-        Ok(shares)
-    }
-
-    /// Gives what the last inventory found, less the shares whose turn it is.
-    fn begin(&mut self) -> HashMap<PlacementId, u64> {
-        let room = HashMap::with_capacity(self.known.len());
-        let mut known = std::mem::replace(&mut self.known, room);
-        // A power of two, so that no share misses its turn when the number changes.
-        let turns = known.len().div_ceil(MEASURED_SHARES).next_power_of_two();
-        let turns = turns.min(MEASURING_TURNS);
-        self.turn = (self.turn + 1) % MEASURING_TURNS;
-        known.retain(|id, _| usize::from(id.to_array()[15]) % turns != self.turn % turns);
-        known
+        *last = Inventory {
+            shares: whole,
+            turn: (last.turn + 1) % MEASURING_TURNS,
+            at: Some(now),
+        };
+        Ok(files)
     }
 
     /// For a share that was written anew.
-    pub fn forget(&mut self, id: PlacementId) {
-        self.known.remove(&id);
+    pub fn forget(&self, id: PlacementId) {
+        lock(&self.written).push(id);
+    }
+
+    /// For another folder.
+    pub fn forget_all(&self) {
+        *lock(&self.last) = Inventory::default();
     }
 }
 
@@ -72,35 +99,38 @@ fn length(file: &DirEntry) -> io::Result<u64> {
 mod tests {
     use super::*;
 
-    fn id(number: u128) -> PlacementId {
-        PlacementId::parse(&number.to_be_bytes()).unwrap()
-    }
-
     #[test]
-    fn a_small_store_is_measured_whole_and_a_large_one_in_turns() {
+    fn old_shares_of_a_large_store_are_measured_in_turns_and_all_others_every_time() {
+        let id = |number: u128| PlacementId::parse(&number.to_be_bytes()).unwrap();
         for (count, each) in [(1, 1), (64, 64), (256, 64), (2048, 128)] {
-            let (folder, mut lengths) = (tempfile::tempdir().unwrap(), Lengths::default());
-            let write = |number, text| fs::write(folder.path().join(id(number).to_string()), text);
-            (0..count)
-                .try_for_each(|number| write(number, "whole"))
-                .unwrap();
-            assert_eq!(lengths.list(folder.path()).unwrap().len() as u128, count);
-            (0..count)
-                .try_for_each(|number| write(number, "cut"))
-                .unwrap();
+            let (folder, lengths) = (tempfile::tempdir().unwrap(), Lengths::default());
+            let path = |number| folder.path().join(id(number).to_string());
+            let cut_all_to =
+                |len| (0..count).for_each(|number| fs::write(path(number), vec![0; len]).unwrap());
+            let seen_with = |len, now| {
+                let shares = lengths.list(folder.path(), now).unwrap();
+                shares.iter().filter(|share| share.bytes == len).count() as u128
+            };
+            let now = Instant::now();
+            cut_all_to(9);
+            (1..MEASURING_TURNS).for_each(|_| assert_eq!(seen_with(9, now), count));
+            cut_all_to(8);
+            assert_eq!(seen_with(8, now), count, "while they are new");
+            cut_all_to(7);
             for turn in 1..=count / each {
-                let shares = lengths.list(folder.path()).unwrap();
-                let cut = shares.iter().filter(|share| share.bytes == 3);
-                assert_eq!(cut.count() as u128, turn * each, "of {count}");
+                assert_eq!(seen_with(7, now), turn * each, "of {count}");
             }
 
-            // In a large store, neither is due in the next turn.
-            write(15, "rebuilt")
-                .and(write(count + 31, "new one"))
-                .unwrap();
-            lengths.forget(id(15));
-            let shares = lengths.list(folder.path()).unwrap();
-            assert_eq!(shares.iter().filter(|share| share.bytes == 7).count(), 2);
+            // In a large store, this one is not due in the next turn.
+            fs::write(path(count - 1), "rebuilt!").unwrap();
+            lengths.forget(id(count - 1));
+            assert_eq!(seen_with(8, now), 1);
+            cut_all_to(6);
+            assert_eq!(
+                seen_with(6, now + PAUSE_PROBES * PROBE_TIME),
+                count,
+                "after a pause"
+            );
         }
     }
 }

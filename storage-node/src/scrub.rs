@@ -18,10 +18,9 @@ const REST_FACTOR: u32 = 20;
 /// What the end of a share counts as, so that many small ones are paced too.
 const LEAST_BYTES: u64 = 512 << 10;
 
-#[derive(Clone, Copy, PartialEq)]
-pub enum Pace {
-    /// Slow enough to leave the disk to readers.
-    Background,
+pub enum Pace<'a> {
+    /// Slow enough to leave the disk to readers. It adds up the time for which it makes way for other work.
+    Background(&'a mut Duration),
     /// Somebody waits for the result.
     Full,
 }
@@ -55,17 +54,16 @@ impl Activity {
 
 pub async fn run(store: Arc<Store>, tasks: Tasks, timing: Timing) {
     loop {
-        let started = Instant::now();
-        let yielded = pass(&store, &tasks, Pace::Background).await;
-        let yielded = yielded.inspect_err(|error| tracing::warn!("cannot scrub: {error}"));
-        let own_time = started.elapsed() - yielded.unwrap_or_default();
+        let (started, mut yielded) = (Instant::now(), Duration::ZERO);
+        if let Err(error) = pass(&store, &tasks, Pace::Background(&mut yielded)).await {
+            tracing::warn!("cannot scrub: {error}");
+        }
+        let own_time = started.elapsed() - yielded;
         sleep(timing.scrub.max(own_time * REST_FACTOR)).await;
     }
 }
 
-/// Gives the time for which it made way for other work.
-pub async fn pass(store: &Arc<Store>, tasks: &Tasks, pace: Pace) -> Result<Duration> {
-    let mut yielded = Duration::ZERO;
+pub async fn pass(store: &Arc<Store>, tasks: &Tasks, mut pace: Pace<'_>) -> Result<()> {
     let listing = store.clone();
     let mut shares = tasks.blocking(move || listing.whole_shares()).await?;
     // A node that restarts often would otherwise never reach the last shares.
@@ -82,21 +80,20 @@ pub async fn pass(store: &Arc<Store>, tasks: &Tasks, pace: Pace) -> Result<Durat
                 })
                 .await
                 .unwrap_or(None);
-            if pace == Pace::Background {
+            if let Pace::Background(yielded) = &mut pace {
                 let bytes = if next.is_some() {
                     GROUP_BYTES
                 } else {
                     LEAST_BYTES
                 };
-                yielded += store.activity.rest_after(bytes).await;
+                **yielded += store.activity.rest_after(bytes).await;
             }
         }
     }
     let store = store.clone();
     tasks
         .blocking(move || store.mend_records(RecordFiles::are_sound))
-        .await?;
-    Ok(yielded)
+        .await
 }
 
 /// Verifies one group of chunks, and gives the first chunk of the next. The file is opened anew

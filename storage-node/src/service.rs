@@ -41,6 +41,24 @@ impl Service {
         self.tasks.blocking(move || work(&store))
     }
 
+    async fn next_piece(
+        self,
+        call: Arc<Call>,
+        range: Wanted,
+    ) -> std::result::Result<v1::Piece, Status> {
+        self.store.activity.note();
+        let piece = match range.read(&self.store, Speed::CachedOnly) {
+            Err(_) => {
+                self.on_disk(move |store| range.read(store, Speed::Blocking))
+                    .await
+            }
+            cached => cached,
+        };
+        // The caller sets the pace, and what counts is its right when the piece was read.
+        readmit(&self.store, &call, "ReadStream")?;
+        piece.map_err(|_| unreadable())
+    }
+
     /// Adds to `reply` the records that are newer than the `known` ones, and their layouts.
     async fn add_news(
         &self,
@@ -86,6 +104,10 @@ impl Service {
         }
         Ok(reply)
     }
+}
+
+fn unreadable() -> Status {
+    Status::not_found("lacks a share, or cannot read it")
 }
 
 /// For a call that lasts long enough for its caller's rights to end.
@@ -159,21 +181,9 @@ impl Node for Service {
     ) -> Reply<Self::ReadStreamStream> {
         let call = Call::of(&request);
         let ranges = Wanted::parse(&call, &request.get_ref().ranges, MAX_STREAM_BYTES)?;
-        let state = (ranges.into_iter(), call, self.clone());
-        let pieces = stream::unfold(state, |(mut ranges, call, service)| async move {
-            let range = ranges.next()?;
-            service.store.activity.note();
-            let piece = match range.read(&service.store, Speed::CachedOnly) {
-                Ok(piece) => piece,
-                Err(_) => service
-                    .on_disk(move |store| range.read(store, Speed::Blocking))
-                    .await
-                    .ok()?,
-            };
-            // The caller sets the pace, and what counts is its right when the piece was read.
-            readmit(&service.store, &call, "ReadStream").ok()?;
-            Some((piece, (ranges, call, service)))
-        });
+        let service = self.clone();
+        let pieces =
+            stream::iter(ranges).then(move |range| service.clone().next_piece(call.clone(), range));
         Ok(bulk::streamed(pieces))
     }
 
@@ -186,7 +196,7 @@ impl Node for Service {
         let layout = self
             .on_disk(move |store| store.open_share(id, Speed::Blocking)?.layout())
             .await;
-        let layout = layout.map_err(|_| Status::not_found("lacks a share, or cannot read it"))?;
+        let layout = layout.map_err(|_| unreadable())?;
         Ok(Response::new(v1::ReadLayoutResponse { layout }))
     }
 

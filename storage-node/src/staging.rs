@@ -2,7 +2,7 @@
 
 use crate::store::{Reserve, Store};
 use crate::writeback::Writeback;
-use dmuss_proto::{Result, format::PlacementId, lock, v1::ShareState};
+use dmuss_proto::{Result, format::PlacementId, v1::ShareState};
 use std::{fs::File, path::PathBuf, sync::Arc};
 
 /// A share being written. Dropped unfinished, it leaves nothing.
@@ -55,7 +55,7 @@ impl Staging {
         store.squeeze(self.reserve, || store.disk.rename(&self.path, &whole))?;
         // Until the name is durable the share must not look whole to an inventory.
         self.path = whole;
-        lock(&store.lengths).forget(self.id);
+        store.lengths.forget(self.id);
         store.remove(&store.path(self.id, ShareState::Damaged))?;
         store.squeeze(Reserve::Keep, || store.disk.sync_folder(&store.shares))?;
         self.finished = true;

@@ -17,7 +17,7 @@ use dmuss_proto::v1::{self, ShareState, Signed, Stamp};
 use dmuss_proto::{Error, ErrorKind, Result, identity::Identity, lock};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard};
-use std::{collections::HashSet, io};
+use std::{collections::HashSet, io, time::Instant};
 
 pub struct Store {
     pub identity: Arc<Identity>,
@@ -26,7 +26,7 @@ pub struct Store {
     pub bells: Bells,
     pub bases: Bases,
     pub excerpts: Excerpts,
-    pub lengths: Mutex<Lengths>,
+    pub lengths: Lengths,
     pub activity: Activity,
     data: Mutex<Arc<DataFolder>>,
     /// Held while the records change, and while anything is done on their strength.
@@ -61,7 +61,7 @@ impl Store {
             bells: Bells::default(),
             bases: Bases::default(),
             excerpts: Excerpts::default(),
-            lengths: Mutex::default(),
+            lengths: Lengths::default(),
             activity: Activity::default(),
             data: Mutex::new(data.into()),
             files: Mutex::new(files),
@@ -76,7 +76,7 @@ impl Store {
 
     /// Begins to use the data folder that was just opened.
     fn move_in(&self, records: Option<Records>) -> Result<()> {
-        *lock(&self.lengths) = Lengths::default();
+        self.lengths.forget_all();
         lock(&self.fence).read(self.data().path(), &self.identity.verifier);
         match records.filter(|records| records.are_accepted(&self.identity.verifier)) {
             Some(records) => {
@@ -394,7 +394,7 @@ impl Store {
     pub fn inventory(&self) -> Result<Vec<v1::ShareFile>> {
         self.make_folders()?;
         self.mend_records(RecordFiles::hold)?;
-        let shares = lock(&self.lengths).list(&self.shares)?;
+        let shares = self.lengths.list(&self.shares, Instant::now())?;
         self.stored_bytes
             .set(shares.iter().map(|share| share.bytes as f64).sum());
         self.damaged_shares.set(

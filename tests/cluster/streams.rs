@@ -211,7 +211,13 @@ async fn a_stream_is_bounded_and_ends_with_its_caller_s_right() {
         cluster.folder().join("users/alice/cert.pem"),
     );
     admin.revoke(certificate).await.unwrap();
-    let pieces = stream::select_all(streams).filter(|piece| std::future::ready(piece.is_ok()));
-    let count = pieces.count().await;
+    let outcomes: Vec<_> = stream::select_all(streams).collect().await;
+    let count = outcomes.iter().flatten().count();
     assert!((4..=6 * each).contains(&count), "{count} pieces");
+    let is_refusal = |status: &Status| status.message().contains("revoked");
+    assert!(
+        outcomes
+            .iter()
+            .any(|outcome| outcome.as_ref().is_err_and(is_refusal))
+    );
 }

@@ -109,12 +109,26 @@ pub fn response(reply: ReadResponse) -> Response<ReadResponse> {
     response
 }
 
-/// The same for a stream of pieces.
+/// The same for a stream of pieces. An error is the call's status.
 pub fn streamed(
-    pieces: impl Stream<Item = Piece> + Send + 'static,
+    pieces: impl Stream<Item = Result<Piece, Status>> + Send + 'static,
 ) -> Response<BoxStream<'static, Result<Piece, Status>>> {
     let mut response = Response::new(stream::empty().boxed());
-    response.extensions_mut().insert(Bypass::of(pieces));
+    let frames = pieces.flat_map(|piece| {
+        stream::iter(match piece {
+            Ok(piece) => Vec::from_iter(piece.into_frames().into_iter().map(Frame::data).map(Ok)),
+            Err(status) => {
+                let mut trailers = http::HeaderMap::new();
+                vec![
+                    status
+                        .add_header(&mut trailers)
+                        .map(|()| Frame::trailers(trailers)),
+                ]
+            }
+        })
+    });
+    let body = Body::new(StreamBody::new(frames));
+    response.extensions_mut().insert(Bypass::new(body));
     response
 }
 
