@@ -4,6 +4,7 @@ use std::collections::HashSet;
 
 use crate::limits::MAX_COLUMNS;
 use crate::sites::Sites;
+use crate::watchers::Watchers;
 
 /// The nodes, the users, and each user's access set. Both are numbered in the order given.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -12,8 +13,7 @@ pub struct Access {
     users: Vec<String>,
     sets: Vec<Vec<usize>>,
     reach: Vec<Vec<usize>>,
-    /// For each node, the users whose reach includes it.
-    watchers: Vec<Vec<usize>>,
+    pub(crate) watchers: Watchers,
     /// The nodes that may hold no parity of users who do not read them.
     closed: Vec<usize>,
     pub(crate) sites: Sites,
@@ -46,7 +46,7 @@ impl Access {
                 });
             }
         }
-        let watchers = watchers(&sets, nodes.len());
+        let watchers = Watchers::new(&sets, nodes.len());
         Ok(Self {
             nodes,
             users,
@@ -79,7 +79,7 @@ impl Access {
                 });
             }
         }
-        self.watchers = watchers(&reach, self.nodes.len());
+        self.watchers = Watchers::new(&reach, self.nodes.len());
         self.reach = reach;
         Ok(self)
     }
@@ -122,7 +122,7 @@ impl Access {
     }
 
     pub(crate) fn watchers(&self, node: usize) -> &[usize] {
-        self.watchers.get(node).map_or(&[], Vec::as_slice)
+        self.watchers.of(node)
     }
 
     /// The nodes outside its set that may hold parity for `user`, those to ask first first.
@@ -146,7 +146,7 @@ impl Access {
         set.sort_unstable();
         access.reach[user] = set.clone();
         access.sets[user] = set;
-        access.watchers = watchers(&access.reach, access.nodes.len());
+        access.watchers = Watchers::new(&access.reach, access.nodes.len());
         access
     }
 
@@ -169,7 +169,7 @@ impl Access {
     pub(crate) fn add_node(&mut self, name: String, site: Option<usize>) -> usize {
         let node = self.nodes.len();
         self.nodes.push(name);
-        self.watchers.push(Vec::new());
+        self.watchers.add_node();
         site.into_iter()
             .for_each(|site| self.extend_site(site, node));
         node
@@ -210,16 +210,6 @@ pub(crate) fn sort_nodes(
         }),
         _ => Ok(()),
     }
-}
-
-fn watchers(reach: &[Vec<usize>], node_count: usize) -> Vec<Vec<usize>> {
-    let mut watchers = vec![Vec::new(); node_count];
-    for (user, nodes) in reach.iter().enumerate() {
-        for &node in nodes {
-            watchers[node].push(user);
-        }
-    }
-    watchers
 }
 
 /// Why some access sets make no [`Access`].

@@ -49,6 +49,7 @@ mod solver;
 mod subsets;
 #[cfg(test)]
 mod theory;
+mod watchers;
 
 pub use access::{Access, AccessError};
 pub use bound::Bound;

@@ -184,12 +184,13 @@ pub(crate) fn all_views(
     policy: &Policy,
     nodes: &[usize],
 ) -> Result<Vec<View>, TooManyCoalitions> {
-    coalitions(access, policy, &sightings(access, nodes), nodes)
+    coalitions(access, policy, &access.watchers.sightings(nodes), nodes)
 }
 
 /// The views that matter to a stripe on `nodes` that holds data of `owners`.
 ///
-/// Outsiders who see the same nodes learn the same, so one stands for all of them.
+/// Outsiders who see the same nodes learn the same, so one stands for all of them. Among many users,
+/// it also stands for those who see only a part of that.
 pub(crate) fn distinct_views(
     access: &Access,
     policy: &Policy,
@@ -197,10 +198,10 @@ pub(crate) fn distinct_views(
     owners: &[usize],
 ) -> Result<Vec<View>, TooManyCoalitions> {
     let mut seen = HashSet::new();
-    let few = crowded_sightings(access, nodes, owners);
+    let few = access.watchers.widest_sightings(nodes, owners);
     let owners: HashSet<usize> = owners.iter().copied().collect();
     let users = few.unwrap_or_else(|| {
-        let mut users = sightings(access, nodes);
+        let mut users = access.watchers.sightings(nodes);
         users.retain(|(user, visible)| owners.contains(user) || seen.insert(*visible));
         users
     });
@@ -221,39 +222,6 @@ pub(crate) fn distinct_views(
     Ok(views)
 }
 
-/// The sightings of the `owners` and of the first other user who sees each part of `nodes`, if those
-/// are few and a good share of many users see them. That takes no sorting and no hashing.
-fn crowded_sightings(
-    access: &Access,
-    nodes: &[usize],
-    owners: &[usize],
-) -> Option<Vec<(usize, Mask)>> {
-    let pairs: usize = nodes.iter().map(|&node| access.watchers(node).len()).sum();
-    if nodes.len() > u16::BITS as usize || 8 * pairs < access.users().len().max(1 << nodes.len()) {
-        return None;
-    }
-    let mut bits = vec![0_u16; access.users().len()];
-    for (position, &node) in nodes.iter().enumerate() {
-        access
-            .watchers(node)
-            .iter()
-            .for_each(|&user| bits[user] |= 1 << position);
-    }
-    let sighting =
-        |user: usize, bits: u16| (bits != 0).then(|| (user, Mask::from_bits(bits.into())));
-    let own = owners
-        .iter()
-        .filter_map(|&user| sighting(user, std::mem::take(bits.get_mut(user)?)));
-    let (mut users, mut seen) = (Vec::from_iter(own), vec![false; 1 << nodes.len()]);
-    for (user, &bits) in bits.iter().enumerate() {
-        if !std::mem::replace(&mut seen[usize::from(bits)], true) {
-            users.extend(sighting(user, bits));
-        }
-    }
-    users.sort_unstable_by_key(|sighting| sighting.0);
-    Some(users)
-}
-
 /// Of the views of a stripe with one owner, those that no other includes. The rest can show no more.
 pub(crate) fn widest(mut views: Vec<View>) -> Vec<View> {
     views.sort_by_cached_key(|view| std::cmp::Reverse(view.visible.len()));
@@ -267,25 +235,6 @@ pub(crate) fn widest(mut views: Vec<View>) -> Vec<View> {
         }
     }
     kept
-}
-
-/// The users who see any of `nodes`, with what they see.
-fn sightings(access: &Access, nodes: &[usize]) -> Vec<(usize, Mask)> {
-    let mut pairs: Vec<(usize, usize)> = nodes
-        .iter()
-        .enumerate()
-        .flat_map(|(position, &node)| {
-            access
-                .watchers(node)
-                .iter()
-                .map(move |&user| (user, position))
-        })
-        .collect();
-    pairs.sort();
-    pairs
-        .chunk_by(|a, b| a.0 == b.0)
-        .map(|run| (run[0].0, run.iter().map(|pair| pair.1).collect()))
-        .collect()
 }
 
 fn coalitions(
@@ -349,25 +298,40 @@ mod tests {
     use rand::{SeedableRng, rngs::Xoshiro256PlusPlus, seq::index::sample};
 
     #[test]
-    fn the_quick_ways_leave_out_no_view() {
+    fn whatever_an_observer_sees_lies_within_a_view_that_is_checked() {
         let rng = &mut Xoshiro256PlusPlus::seed_from_u64(1);
-        let users = (0..300)
-            .map(|user| (format!("u{user}"), sample(rng, 16, 6).into_vec()))
+        let users = (0..100)
+            .map(|user| (format!("u{user}"), sample(rng, 16, 4).into_vec()))
             .collect();
         let access = Access::new((0..16).map(|node| format!("n{node}")).collect(), users).unwrap();
-        for user in 0..20 {
-            let (nodes, mut seen) = (access.set(user), HashSet::new());
-            let mut plain = sightings(&access, nodes);
-            plain.retain(|&(other, visible)| other == user || other == 299 || seen.insert(visible));
-            assert_eq!(crowded_sightings(&access, nodes, &[299, user]), Some(plain));
-
-            let all = distinct_views(&access, &Policy::default(), nodes, &[user]).unwrap();
-            let kept = widest(all.clone());
+        for (user, colluding_users) in (0..12).zip([1, 2].into_iter().cycle()) {
+            let policy = Policy {
+                colluding_users,
+                ..Policy::default()
+            };
+            let (nodes, owners) = (Vec::from_iter(user..user + 5), &[user, 99][..1 + user / 6]);
+            let mut kept = distinct_views(&access, &policy, &nodes, owners).unwrap();
+            if owners.len() == 1 {
+                kept = widest(kept);
+            }
+            let protected = |view: &View| {
+                Vec::from_iter(
+                    owners
+                        .iter()
+                        .filter(|user| !view.observer.users().contains(user)),
+                )
+            };
+            let all = all_views(&access, &policy, &nodes).unwrap();
             assert!(kept.len() < all.len());
-            assert!(all.iter().all(|view| {
-                kept.iter()
-                    .any(|wider| view.visible.iter().all(|at| wider.visible.contains(at)))
-            }));
+            for view in all.iter().filter(|view| !protected(view).is_empty()) {
+                let stands_for_it = |wider: &View| {
+                    wider.visible & view.visible == view.visible
+                        && protected(view)
+                            .iter()
+                            .all(|user| protected(wider).contains(user))
+                };
+                assert!(kept.iter().any(stands_for_it), "{view:?}");
+            }
         }
     }
 }

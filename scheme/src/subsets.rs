@@ -36,11 +36,8 @@ impl Mask {
     }
 
     pub fn len(self) -> usize {
-        match self.0 {
-            // Most stripes are narrow, and the processor may have no instruction that counts bits.
-            [low, 0, 0, 0] => low.count_ones() as usize,
-            words => words.iter().map(|word| word.count_ones() as usize).sum(),
-        }
+        let high = u128::from(self.0[2]) | u128::from(self.0[3]) << 64;
+        size(self.low_bits()) + if high == 0 { 0 } else { size(high) }
     }
 }
 
@@ -66,6 +63,15 @@ impl BitAnd for Mask {
     fn bitand(self, other: Self) -> Self {
         Self(std::array::from_fn(|i| self.0[i] & other.0[i]))
     }
+}
+
+/// The ones in `set`. The processor may have no instruction that counts bits, and most sets are short.
+pub(crate) fn size(set: u128) -> usize {
+    #[cold]
+    fn of_long(set: u128) -> u32 {
+        set.count_ones()
+    }
+    u64::try_from(set).map_or_else(|_| of_long(set), u64::count_ones) as usize
 }
 
 /// The positions of the ones in `set`.

@@ -6,10 +6,10 @@ use std::cmp::Reverse;
 
 use super::Planner;
 use super::matching::Matching;
-use super::window::{Window, size};
+use super::window::Window;
 use crate::construction::Shape;
 use crate::observer::distinct_views;
-use crate::subsets::members;
+use crate::subsets::{members, size};
 use crate::{Policy, Privacy};
 
 /// Some users on a window of nodes. Users and nodes are known here by their positions.

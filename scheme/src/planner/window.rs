@@ -1,7 +1,7 @@
 //! How many columns a stripe has on each of some nodes, which are bits.
 
 use crate::limits::{MAX_COLUMNS_PER_NODE, MAX_JOINT_NODES};
-use crate::subsets::members;
+use crate::subsets::{members, size};
 
 const _: () = assert!(MAX_JOINT_NODES <= u128::BITS as usize);
 
@@ -55,13 +55,4 @@ impl Window {
             .for_each(|layer| *layer &= !nodes);
         self
     }
-}
-
-/// The processors that this is built for may have no instruction that counts bits, and most sets are short.
-pub fn size(nodes: u128) -> usize {
-    #[cold]
-    fn of_long(nodes: u128) -> u32 {
-        nodes.count_ones()
-    }
-    u64::try_from(nodes).map_or_else(|_| of_long(nodes), u64::count_ones) as usize
 }
