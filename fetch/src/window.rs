@@ -129,9 +129,8 @@ impl Message {
 
 fn most_columns(stripe: &Stripe) -> u64 {
     stripe
-        .holders
-        .values()
-        .map(|holder| holder.columns.len() as u64)
+        .holders()
+        .map(|(_, columns)| columns.len() as u64)
         .max()
         .unwrap_or(1)
 }
@@ -172,10 +171,9 @@ impl Window {
         node_bytes: u64,
     ) -> impl Iterator<Item = Self> + Send {
         let held = layout.stripes.iter().enumerate();
-        let held = held
-            .filter_map(move |(index, stripe)| Some((index, stripe, stripe.holders.get(&node)?)));
-        held.flat_map(move |(index, stripe, holder)| {
-            let step = step(stripe, node_bytes);
+        let held = held.filter(move |(_, stripe)| !stripe.columns_of(node).is_empty());
+        held.flat_map(move |(index, stripe)| {
+            let (step, columns) = (step(stripe, node_bytes), stripe.columns_of(node));
             (0..stripe.cut.width)
                 .step_by(step as usize)
                 .map(move |start| {
@@ -184,8 +182,8 @@ impl Window {
                         layout: layout.clone(),
                         stripe: index,
                         goal: Goal::Rebuild(node),
-                        keep: 0..span(&positions) * holder.columns.len(),
-                        offset: stripe.share_offset(holder.columns[0], start),
+                        keep: 0..span(&positions) * columns.len(),
+                        offset: stripe.share_offset(columns[0], start),
                         positions,
                         cipher: None,
                     }
@@ -199,7 +197,7 @@ impl Window {
 
     /// Every node that could help.
     pub(crate) fn nodes(&self) -> impl Iterator<Item = usize> {
-        self.stripe().holders.keys().copied()
+        self.stripe().holders().map(|(node, _)| node)
     }
 
     /// The nodes that hold the wanted columns themselves.
@@ -219,7 +217,7 @@ impl Window {
 
     pub fn chunks(&self, node: usize) -> Range<u64> {
         let stripe = self.stripe();
-        let columns = &stripe.holders[&node].columns;
+        let columns = stripe.columns_of(node);
         let first = stripe.share_offset(columns[0], self.positions.start);
         let last = stripe.share_offset(columns[columns.len() - 1], self.positions.end - 1);
         first / CHUNK_BYTES..last / CHUNK_BYTES + 1
@@ -268,7 +266,7 @@ impl Window {
         match self.goal {
             Goal::Decode(part) => stripe.code.decoder(part, &available).map(Route::Solve),
             Goal::Rebuild(node) => {
-                let wanted = &stripe.holders[&node].columns;
+                let wanted = stripe.columns_of(node);
                 wanted.iter().for_each(|&column| available[column] = false);
                 // What is left of a damaged share fills in where other shares are damaged too.
                 let solver = stripe.code.rebuilder(wanted, &available).map(Route::Solve);
@@ -288,7 +286,7 @@ impl Window {
         };
         let lanes = match self.goal {
             Goal::Decode(part) => stripe.code.parts()[part].rate(),
-            Goal::Rebuild(node) => stripe.holders[&node].columns.len(),
+            Goal::Rebuild(node) => stripe.columns_of(node).len(),
         };
         let mut solved = Plain::zeroed(lanes * span(&self.positions));
         for positions in stripe.cut.pieces(self.positions.clone()) {
@@ -307,7 +305,7 @@ impl Window {
                     solver.apply(&inputs, &mut outputs);
                 }
                 Route::Copy(node) => {
-                    for (output, &input) in outputs.iter_mut().zip(&stripe.holders[node].columns) {
+                    for (output, &input) in outputs.iter_mut().zip(stripe.columns_of(*node)) {
                         output.copy_from_slice(column(input, &positions));
                     }
                 }

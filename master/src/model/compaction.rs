@@ -182,11 +182,11 @@ fn left_out<'a>(
             .map(|user| nodes(user, section))
             .unwrap_or_default();
         layout.parts_of(tenant, section).any(|(stripe, _)| {
-            let holders = &layout.stripes[stripe].holders;
+            let stripe = &layout.stripes[stripe];
             (nodes.iter()).any(|node| {
                 layout
                     .node(node)
-                    .is_none_or(|at| !holders.contains_key(&at))
+                    .is_none_or(|at| stripe.columns_of(at).is_empty())
             })
         })
     })

@@ -41,7 +41,11 @@ impl Part {
 
     /// Takes each user's own out of what there is for every change.
     pub fn take<T>(&self, all: &mut [Option<T>]) -> Vec<Vec<T>> {
-        let own = |changes: &Vec<usize>| changes.iter().filter_map(|&at| all[at].take()).collect();
+        let own = |changes: &Vec<usize>| {
+            let mut own = Vec::with_capacity(changes.len());
+            own.extend(changes.iter().filter_map(|&at| all[at].take()));
+            own
+        };
         self.changes.iter().map(own).collect()
     }
 

@@ -4,7 +4,7 @@
 //! changes its secrets, it begins again.
 
 use super::batch::Batch;
-use super::unfinished::{Unfinished, Verdict, acknowledge, judge, turn_for};
+use super::unfinished::{Unfinished, acknowledge, judge, turn_for};
 use crate::jobs::{old_shares::OldShares, progress::Progress};
 use crate::model::listing;
 use crate::model::receipts::Refusal;
@@ -79,8 +79,7 @@ async fn attempt(
     let rules = ledger.state().rules.clone();
     drop(turn);
     batch.changes.extend(list.changes.clone())?;
-    let early = judge_if_current(placer, batch, &list, &worklist).await?;
-    if !matches!(early, Some(Verdict::Accepted(_))) {
+    if !is_acceptable(placer, batch, &list, &worklist).await? {
         return Ok(None);
     }
 
@@ -124,16 +123,13 @@ async fn attempt(
     unfinished.commit(turn, batch, number, is_current).await
 }
 
-/// Spares the copying of what would be refused. `None` if the list is outdated already.
-async fn judge_if_current(
+/// Spares the copying of what would be refused. False if the list is outdated already, or the copy is done.
+async fn is_acceptable(
     placer: &Placer,
     batch: &Batch,
     list: &Worklist,
     now: &impl Fn() -> Result<Worklist>,
-) -> Result<Option<Verdict>> {
+) -> Result<bool> {
     let (_, mut turn) = turn_for(&placer.ledger, batch, &[]).await;
-    now()
-        .is_ok_and(|now| now.is_like(list))
-        .then(|| judge(&mut turn, batch))
-        .transpose()
+    Ok(now().is_ok_and(|now| now.is_like(list)) && judge(&mut turn, batch)?.done().is_none())
 }

@@ -46,6 +46,16 @@ pub enum Verdict {
     Accepted(Vec<Entry>),
 }
 
+impl Verdict {
+    /// The number of an earlier try. This lets go of the entries, which in a large batch take much memory.
+    pub fn done(self) -> Option<u64> {
+        match self {
+            Self::Done(number) => Some(number),
+            Self::Accepted(_) => None,
+        }
+    }
+}
+
 fn order<'a>(rules: &'a Arc<Rules>, batch: &'a Batch) -> Order<'a> {
     Order {
         gaps: None,

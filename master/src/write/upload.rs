@@ -2,7 +2,7 @@
 
 use super::batch::Batch;
 use super::incoming::Incoming;
-use super::unfinished::{Unfinished, Verdict, acknowledge, judge, turn_for};
+use super::unfinished::{Unfinished, acknowledge, judge, turn_for};
 use crate::model::changes::too_large;
 use crate::place::{Placer, Placing};
 use dmuss_input::limits::{MAX_VALUE_BYTES, UPLOAD_IDLE_TIME};
@@ -28,8 +28,8 @@ pub async fn upload(
     let Placer { ledger, fleet, .. } = placer;
     let (rules, call) = (&ledger.state().rules.clone(), batch.call.clone());
     // Spares the caller from sending everything only to be refused.
-    let early = judge(&mut turn_for(ledger, &batch, &[]).await.1, &batch)?;
-    if let Verdict::Done(version) = early {
+    let early = judge(&mut turn_for(ledger, &batch, &[]).await.1, &batch)?.done();
+    if let Some(version) = early {
         return acknowledge(
             fleet,
             batch.changes.user_names(),

@@ -13,7 +13,7 @@ use bytes::Bytes;
 use dmuss_input::limits::{MAX_LAYOUT_BYTES, MAX_READ_BYTES, MAX_SHARE_BYTES};
 use dmuss_scheme::{Code, Part};
 use prost::Message;
-use std::{collections::BTreeMap, ops::Range};
+use std::ops::Range;
 
 /// What one node holds of one block must fit one read, with room for the chunks at its edges.
 pub const MAX_BLOCK_SHARE_BYTES: u64 = MAX_READ_BYTES as u64 / 2;
@@ -40,16 +40,13 @@ pub struct Stripe {
     pub cut: Cut,
     /// Its nodes and users are positions in the layout's lists.
     pub code: Code,
-    pub holders: BTreeMap<usize, Holder>,
     /// Where each part's bytes begin in its user's section.
     pub part_offsets: Vec<u64>,
-}
-
-/// What one node holds of a stripe.
-#[derive(Debug, Default)]
-pub struct Holder {
-    pub share_offset: u64,
-    pub columns: Vec<usize>,
+    /// The columns in the order of their nodes. A master holds several stripes for every user, so
+    /// these are two flat lists and no map.
+    by_node: Vec<usize>,
+    /// For each of those, where the stripe begins in its node's share.
+    share_offsets: Vec<u64>,
 }
 
 /// How a stripe's columns are cut into blocks.
@@ -84,11 +81,27 @@ impl Cut {
 }
 
 impl Stripe {
+    /// Each node that holds any of it, in rising order, with its columns.
+    pub fn holders(&self) -> impl Iterator<Item = (usize, &[usize])> {
+        runs(&self.code, &self.by_node)
+    }
+
+    /// In rising order. There are none if the node holds nothing of it.
+    pub fn columns_of(&self, node: usize) -> &[usize] {
+        &self.by_node[self.places_of(node)]
+    }
+
+    fn places_of(&self, node: usize) -> Range<usize> {
+        let nodes = self.code.columns();
+        let before = |node| self.by_node.partition_point(|&column| nodes[column] < node);
+        before(node)..before(node + 1)
+    }
+
     /// Where a position of a column lies in its node's share.
     pub fn share_offset(&self, column: usize, position: u64) -> u64 {
-        let holder = &self.holders[&self.code.columns()[column]];
-        let lane = holder.columns.partition_point(|&other| other < column);
-        holder.share_offset + self.cut.interleaved(holder.columns.len(), lane, position)
+        let places = self.places_of(self.code.columns()[column]);
+        let lane = self.by_node[places.clone()].partition_point(|&other| other < column);
+        self.share_offsets[places.start] + self.cut.interleaved(places.len(), lane, position)
     }
 
     /// The bytes of its user's section that a part carries.
@@ -96,6 +109,13 @@ impl Stripe {
         let start = self.part_offsets[part];
         start..start + self.code.parts()[part].rate() as u64 * self.cut.width
     }
+}
+
+/// Columns that are in the order of their nodes, node by node.
+fn runs<'a>(code: &'a Code, by_node: &'a [usize]) -> impl Iterator<Item = (usize, &'a [usize])> {
+    let nodes = code.columns();
+    let runs = by_node.chunk_by(move |&a, &b| nodes[a] == nodes[b]);
+    runs.map(move |run| (nodes[run[0]], run))
 }
 
 fn damaged() -> Error {
@@ -143,7 +163,7 @@ impl Layout {
             share_bytes: vec![0; body.nodes.len()],
             nodes: body.nodes,
             users: body.users,
-            stripes: Vec::new(),
+            stripes: Vec::with_capacity(body.stripes.len()),
         };
         let mut carried = vec![[0; 2]; layout.users.len()];
         for stripe in body.stripes {
@@ -190,15 +210,15 @@ impl Layout {
             stripe.parity.to_vec(),
         )
         .ok()?;
-        let mut holders = BTreeMap::<usize, Holder>::new();
-        for (column, &node) in code.columns().iter().enumerate() {
-            holders.entry(node).or_default().columns.push(column);
-        }
-        for (&node, holder) in &mut holders {
-            if cut.block * holder.columns.len() as u64 > MAX_BLOCK_SHARE_BYTES {
+        let mut by_node = Vec::from_iter(0..code.columns().len());
+        by_node.sort_by_key(|&column| code.columns()[column]);
+        let mut share_offsets = Vec::with_capacity(by_node.len());
+        for (node, columns) in runs(&code, &by_node) {
+            if cut.block * columns.len() as u64 > MAX_BLOCK_SHARE_BYTES {
                 return None;
             }
-            holder.share_offset = advance(self.share_bytes.get_mut(node)?, holder.columns.len())?;
+            let offset = advance(self.share_bytes.get_mut(node)?, columns.len())?;
+            share_offsets.extend(columns.iter().map(|_| offset));
         }
         let offset = |part: &Part| {
             advance(
@@ -211,8 +231,9 @@ impl Layout {
             section,
             cut,
             code,
-            holders,
             part_offsets,
+            by_node,
+            share_offsets,
         })
     }
 

@@ -231,12 +231,8 @@ async fn exactly_what_the_ranks_determine_is_written() {
     let mut seen = BTreeSet::new();
     for (number, topology) in (0..).zip(topologies) {
         let stored = store(&topology, &mut StdRng::seed_from_u64(number)).await;
-        let mut holders = stored
-            .layout
-            .stripes
-            .iter()
-            .flat_map(|s| s.holders.values());
-        if holders.any(|holder| holder.columns.len() > 1) {
+        let mut holders = stored.layout.stripes.iter().flat_map(|s| s.holders());
+        if holders.any(|(_, columns)| columns.len() > 1) {
             seen.insert("several columns on a node");
         }
         for round in 0..ROUNDS {
