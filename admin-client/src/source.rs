@@ -12,6 +12,7 @@ use dmuss_input::{SecretName, format_size, tree::SourceFile};
 use dmuss_proto::secrecy::{Plain, Random};
 use dmuss_proto::v1::{Action, Change};
 use dmuss_proto::{Error, ErrorKind, Result, blocking, lock};
+use std::collections::HashSet;
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
@@ -261,10 +262,9 @@ impl Client {
             })
         };
         let changes = users.iter().map(change).collect::<Result<Vec<_>>>()?;
-        let is_repeated = |(at, user): (usize, &&str)| users[..at].contains(user);
         let Some(first) = changes
             .first()
-            .filter(|_| !users.iter().enumerate().any(is_repeated))
+            .filter(|_| HashSet::<_>::from_iter(users).len() == users.len())
             .cloned()
         else {
             return Err(Error::bad_input(

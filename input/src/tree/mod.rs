@@ -3,6 +3,7 @@
 mod source;
 mod volume;
 
+use std::collections::HashSet;
 use std::fs;
 use std::path::{Path, PathBuf};
 
@@ -39,9 +40,9 @@ pub struct Scan {
 /// two names that are equal once composed, or no files or too many.
 pub fn scan(folder: impl AsRef<Path>, users: &[String]) -> Result<Scan> {
     let folder = folder.as_ref();
-    let mut walk = Walk::default();
+    let (mut walk, known) = (Walk::default(), HashSet::from_iter(users));
     for entry in entries(folder)? {
-        let outcome = walk.top_entry(&entry, users);
+        let outcome = walk.top_entry(&entry, users, &known);
         walk.record(outcome)?;
     }
     walk.finish(folder)
@@ -56,7 +57,7 @@ struct Walk {
 }
 
 impl Walk {
-    fn top_entry(&mut self, path: &Path, users: &[String]) -> Result<()> {
+    fn top_entry(&mut self, path: &Path, users: &[String], known: &HashSet<&String>) -> Result<()> {
         let name = path
             .file_name()
             .unwrap_or_default()
@@ -65,7 +66,7 @@ impl Walk {
         let kind = path
             .symlink_metadata()
             .map_err(|error| Error::io("read", path, error))?;
-        let is_user = users.contains(&name);
+        let is_user = known.contains(&name);
         if name.starts_with('.') {
             self.note(path, "it is hidden, and no user's folder");
         } else if kind.is_symlink() {

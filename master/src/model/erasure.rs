@@ -5,12 +5,12 @@
 
 use super::health::{Health, Lack, Stock};
 use super::retired::{Fate, Retired};
-use super::{placed::Placed, stand_ins, state::State};
+use super::{stand_ins, state::State};
 use dmuss_proto::Result;
-use dmuss_proto::format::{PlacementId, records::Commit};
+use dmuss_proto::format::PlacementId;
+use dmuss_proto::format::records::{Commit, Listing};
 use dmuss_proto::v1::{Grant, ShareFile, ShareState};
 use std::collections::{HashMap, HashSet};
-use std::sync::Arc;
 
 /// On whose word shares are erased.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -202,17 +202,11 @@ impl Review<'_> {
             .filter(|listing| listing.users.iter().any(|user| users.contains(user)));
         !grants.any(|grant| self.is_endangered(grant))
             && newer.all(|listing| {
-                let mut theirs = listing.users.iter().filter(|user| users.contains(user));
-                let is_whole = |placed: &Arc<Placed>| {
-                    placed
-                        .layout
-                        .nodes
-                        .iter()
-                        .all(|node| has_share(node, listing.id))
-                };
+                let theirs = listing.users.iter().filter(|user| users.contains(user));
                 old.lists(listing.id)
-                    || self.now.placed(listing.id).is_some_and(is_whole)
-                    || theirs.all(|user| self.now.reads(listing.id, user, has_share))
+                    || self
+                        .now
+                        .all_read(listing.id, theirs.map(String::as_str), has_share)
             })
     }
 
@@ -246,24 +240,27 @@ impl Review<'_> {
             health.hold(node).is_none()
                 && (self.warrant >= Warrant::Sweep || health.was_admitted(node))
         });
-        let mut readers = roster
-            .users
-            .iter()
-            .filter(|grant| grant.nodes.iter().any(|node| node == self.node));
+        let is_reader = |grant: &Grant| grant.nodes.iter().any(|node| node == self.node);
+        // An empty folder may stand in for a volume that is not mounted.
+        let is_heard = |grant: &Grant| {
+            let nodes = grant.nodes.iter().map(String::as_str);
+            let unheard = nodes.filter(|node| came(node) != Some(true));
+            self.warrant == Warrant::EraseUnknown || roster.tolerance().allows(unheard)
+        };
+        let is_read = |listing: &Listing| {
+            let users = listing.users.iter().map(String::as_str);
+            let readers = users.filter(|user| roster.grant(user).is_some_and(is_reader));
+            self.now.all_read(listing.id, readers, has_share)
+        };
         // It may be of a user that has since moved away from this node.
         all_agree
             && !roster.users.iter().any(|grant| self.is_endangered(grant))
-            && readers.all(|grant| {
-                // An empty folder may stand in for a volume that is not mounted.
-                let unheard = grant
-                    .nodes
-                    .iter()
-                    .map(String::as_str)
-                    .filter(|node| came(node) != Some(true));
-                let mut placements = self.now.commit.placements_of(&grant.user);
-                (self.warrant == Warrant::EraseUnknown || roster.tolerance().allows(unheard))
-                    && placements.all(|listing| self.now.reads(listing.id, &grant.user, has_share))
-            })
+            && roster
+                .users
+                .iter()
+                .filter(|grant| is_reader(grant))
+                .all(is_heard)
+            && self.now.commit.placements.iter().all(is_read)
     }
 }
 

@@ -132,6 +132,18 @@ impl State {
             .is_some_and(|placed| placed.is_readable(user, |node| has_share(node, id)))
     }
 
+    /// The same for several users, which is quick while no share is missing.
+    pub fn all_read<'a>(
+        &self,
+        id: PlacementId,
+        mut users: impl Iterator<Item = &'a str>,
+        has_share: impl Fn(&str, PlacementId) -> bool,
+    ) -> bool {
+        let is_whole =
+            |placed: &Arc<Placed>| placed.layout.nodes.iter().all(|node| has_share(node, id));
+        self.placed(id).is_some_and(is_whole) || users.all(|user| self.reads(id, user, &has_share))
+    }
+
     /// As [`Self::reads`], but where the layout is not known, the shares are merely counted.
     pub fn may_be_readable(
         &self,
