@@ -198,7 +198,7 @@ impl Admin for Service {
         // none of the connection's window from those that run.
         let permit = self.permit(&Call::of(&request), limits::MAX_UPLOADS).await;
         let (epoch, call) = self.admit(&request)?;
-        let stream = dmuss_proto::bulk::incoming(request);
+        let stream = dmuss_proto::bulk::incoming(request)?;
         let (replies, receiver) = mpsc::channel(2);
         epoch.term.tasks.clone().spawn(async move {
             let mut incoming = Incoming::new(stream);

@@ -26,20 +26,21 @@ struct Inventory {
 }
 
 impl Inventory {
-    /// The length of a share, unless the next inventory, which is `now`, must measure it.
-    fn vouches_for(&self, id: PlacementId, now: Instant) -> Option<u64> {
-        let (&(bytes, age), pause) = (self.shares.get(&id)?, now - self.at?);
+    /// Gives the length of a share, unless the next inventory, which is `now`, must measure it.
+    fn vouching(&self, now: Instant) -> impl Fn(PlacementId) -> Option<u64> {
+        let is_recent = self
+            .at
+            .is_some_and(|at| now - at < PAUSE_PROBES * PROBE_TIME);
         // A power of two, so that no share misses its turn when the number changes.
-        let turns = self
-            .shares
-            .len()
-            .div_ceil(MEASURED_SHARES)
-            .next_power_of_two();
-        let turns = turns.min(MEASURING_TURNS);
-        let is_due = usize::from(id.to_array()[15]) % turns == self.turn % turns;
-        // Old shares are erased on the strength of new ones, so those are measured every time.
-        let is_new = age < MEASURING_TURNS;
-        (!is_due && !is_new && pause < PAUSE_PROBES * PROBE_TIME).then_some(bytes)
+        let turns = self.shares.len().div_ceil(MEASURED_SHARES);
+        let turns = turns.next_power_of_two().min(MEASURING_TURNS);
+        move |id| {
+            let &(bytes, age) = self.shares.get(&id)?;
+            let is_due = usize::from(id.to_array()[15]) % turns == self.turn % turns;
+            // Old shares are erased on the strength of new ones, so those are measured every time.
+            let is_new = age < MEASURING_TURNS;
+            (is_recent && !is_due && !is_new).then_some(bytes)
+        }
     }
 }
 
@@ -51,9 +52,10 @@ impl Lengths {
             last.shares.remove(&id);
         }
         let (mut whole, mut files) = (HashMap::with_capacity(last.shares.len()), Vec::new());
+        let vouched = last.vouching(now);
         visit_shares(folder, |id, state, file| {
             let is_whole = state == ShareState::Whole;
-            let known = last.vouches_for(id, now).filter(|_| is_whole);
+            let known = vouched(id).filter(|_| is_whole);
             let Some(bytes) = known.or_else(|| length(file).ok()) else {
                 return;
             };
@@ -67,6 +69,7 @@ impl Lengths {
                 bytes,
             });
         })?;
+        drop(vouched);
         *last = Inventory {
             shares: whole,
             turn: (last.turn + 1) % MEASURING_TURNS,

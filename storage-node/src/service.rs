@@ -218,7 +218,7 @@ impl Node for Service {
         &self,
         request: Request<Streaming<v1::StageRequest>>,
     ) -> Reply<v1::StageResponse> {
-        let (call, mut stream) = (Call::of(&request), bulk::incoming(request));
+        let (call, mut stream) = (Call::of(&request), bulk::incoming(request)?);
         let mut next = async |patience| {
             let message = tokio::time::timeout(patience, stream.message()).await;
             message

@@ -40,9 +40,20 @@ impl Bypass {
         Self(Arc::new(Mutex::new(body)))
     }
 
-    fn of(messages: impl Stream<Item: Framed> + Send + 'static) -> Self {
-        let frames = messages.flat_map(|message| stream::iter(message.into_frames()));
-        let frames = frames.map(|frame| Ok::<_, Status>(Frame::data(frame)));
+    /// An error is the call's status.
+    fn of<T: Framed>(messages: impl Stream<Item = Result<T, Status>> + Send + 'static) -> Self {
+        let frames = messages.flat_map(|message| {
+            stream::iter(match message {
+                Ok(message) => {
+                    Vec::from_iter(message.into_frames().into_iter().map(Frame::data).map(Ok))
+                }
+                Err(status) => {
+                    let mut trailers = http::HeaderMap::new();
+                    let added = status.add_header(&mut trailers);
+                    vec![added.map(|()| Frame::trailers(trailers))]
+                }
+            })
+        });
         Self::new(Body::new(StreamBody::new(frames)))
     }
 
@@ -69,7 +80,9 @@ pub fn request<T: Framed>(
     mut request: Request<()>,
     messages: impl Stream<Item = T> + Send + 'static,
 ) -> Request<stream::Empty<T>> {
-    request.extensions_mut().insert(Bypass::of(messages));
+    request
+        .extensions_mut()
+        .insert(Bypass::of(messages.map(Ok)));
     request.map(|()| stream::empty())
 }
 
@@ -88,9 +101,13 @@ pub fn offered(request: http::Request<Body>) -> http::Request<Body> {
     http::Request::from_parts(head, Body::new(bypass))
 }
 
-/// The messages of a request. It has none unless the server has [`offered`] them.
-pub fn incoming<T: Message + Default>(mut request: Request<Streaming<T>>) -> Messages<T> {
-    Messages::of_request(Bypass::take(request.extensions_mut()).unwrap_or_default())
+/// The messages of a request, which the server must have [`offered`].
+pub fn incoming<T: Message + Default>(
+    mut request: Request<Streaming<T>>,
+) -> Result<Messages<T>, Status> {
+    let body = Bypass::take(request.extensions_mut());
+    body.map(Messages::of_request)
+        .ok_or_else(|| Status::internal("this server does not pass on a request's messages"))
 }
 
 /// What a node returns for `reply`. The server must pass it through [`completed`].
@@ -105,7 +122,7 @@ pub fn response(reply: ReadResponse) -> Response<ReadResponse> {
     let mut response = Response::new(ReadResponse::default());
     response
         .extensions_mut()
-        .insert(Bypass::of(stream::iter([reply])));
+        .insert(Bypass::of(stream::iter([Ok(reply)])));
     response
 }
 
@@ -114,21 +131,7 @@ pub fn streamed(
     pieces: impl Stream<Item = Result<Piece, Status>> + Send + 'static,
 ) -> Response<BoxStream<'static, Result<Piece, Status>>> {
     let mut response = Response::new(stream::empty().boxed());
-    let frames = pieces.flat_map(|piece| {
-        stream::iter(match piece {
-            Ok(piece) => Vec::from_iter(piece.into_frames().into_iter().map(Frame::data).map(Ok)),
-            Err(status) => {
-                let mut trailers = http::HeaderMap::new();
-                vec![
-                    status
-                        .add_header(&mut trailers)
-                        .map(|()| Frame::trailers(trailers)),
-                ]
-            }
-        })
-    });
-    let body = Body::new(StreamBody::new(frames));
-    response.extensions_mut().insert(Bypass::new(body));
+    response.extensions_mut().insert(Bypass::of(pieces));
     response
 }
 
