@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use dmuss_scheme::{Code, CodeError, Part, Planner, Policy, Privacy, Violation};
-use rand::RngExt;
+use rand::{RngExt, seq::index::sample};
 
 use crate::common::*;
 use crate::threats::Threats;
@@ -178,6 +178,35 @@ fn the_check_agrees_with_the_definitions_on_damaged_codes() {
         }
     }
     assert_eq!(outcomes.len(), 5, "{outcomes:?}");
+}
+
+#[test]
+fn the_one_user_in_a_crowd_who_sees_a_secret_is_found() {
+    let (rng, mut outcomes) = (&mut rng(10), [0, 0]);
+    for round in 0..300 {
+        let mut some = |among: usize, count| Vec::from_iter(sample(rng, among, count));
+        // The last set makes sure of all fourteen nodes, and each owner reads four of the first six.
+        let mut sets = Vec::from_iter((0..130).map(|user| some(14, 2 + user % 3)));
+        sets.push(vec![13]);
+        let owners = some(130, 1 + round % 2);
+        let parts = Vec::from_iter(owners.iter().map(|&owner| {
+            sets[owner] = some(6, 4);
+            let sum = vec![1, 1, 1, u8::from(round % 3 == 0)];
+            Part::new(owner, sets[owner].clone(), sum, vec![])
+        }));
+        sets.iter_mut().flatten().for_each(|node| *node += 1);
+        let (access, code) = (
+            access(&sets),
+            Code::new((0..6).collect(), parts, vec![]).unwrap(),
+        );
+        for policy in [Privacy::Perfect, Privacy::Pairwise].map(plain) {
+            let passes = code.check(&access, &policy).is_ok();
+            let exposures = code.exposures(&access, &policy);
+            assert_eq!(passes, exposures.is_empty(), "{code:?} {exposures:?}");
+            outcomes[usize::from(passes)] += usize::from(exposures.len() <= 1);
+        }
+    }
+    assert!(outcomes.iter().all(|&count| count > 50), "{outcomes:?}");
 }
 
 #[test]
