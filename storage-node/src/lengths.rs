@@ -22,14 +22,14 @@ struct Inventory {
     /// The length of each whole share, which changes only by damage, and in how many inventories it has been.
     shares: HashMap<PlacementId, (u64, usize)>,
     turn: usize,
-    at: Option<Instant>,
+    ended: Option<Instant>,
 }
 
 impl Inventory {
     /// Gives the length of a share, unless the next inventory, which is `now`, must measure it.
     fn vouching(&self, now: Instant) -> impl Fn(PlacementId) -> Option<u64> {
         let is_recent = self
-            .at
+            .ended
             .is_some_and(|at| now - at < PAUSE_PROBES * PROBE_TIME);
         // A power of two, so that no share misses its turn when the number changes.
         let turns = self.shares.len().div_ceil(MEASURED_SHARES);
@@ -37,7 +37,7 @@ impl Inventory {
         move |id| {
             let &(bytes, age) = self.shares.get(&id)?;
             let is_due = usize::from(id.to_array()[15]) % turns == self.turn % turns;
-            // Old shares are erased on the strength of new ones, so those are measured every time.
+            // Old shares are mostly erased soon after new ones came, and on the strength of those.
             let is_new = age < MEASURING_TURNS;
             (is_recent && !is_due && !is_new).then_some(bytes)
         }
@@ -45,14 +45,14 @@ impl Inventory {
 }
 
 impl Lengths {
-    /// The share files in this folder.
-    pub fn list(&self, folder: &Path, now: Instant) -> Result<Vec<ShareFile>> {
+    /// The share files in this folder. However long that takes, it is no pause.
+    pub fn list(&self, folder: &Path, clock: impl Fn() -> Instant) -> Result<Vec<ShareFile>> {
         let mut last = lock(&self.last);
         for id in std::mem::take(&mut *lock(&self.written)) {
             last.shares.remove(&id);
         }
         let (mut whole, mut files) = (HashMap::with_capacity(last.shares.len()), Vec::new());
-        let vouched = last.vouching(now);
+        let vouched = last.vouching(clock());
         visit_shares(folder, |id, state, file| {
             let is_whole = state == ShareState::Whole;
             let known = vouched(id).filter(|_| is_whole);
@@ -73,7 +73,7 @@ impl Lengths {
         *last = Inventory {
             shares: whole,
             turn: (last.turn + 1) % MEASURING_TURNS,
-            at: Some(now),
+            ended: Some(clock()),
         };
         Ok(files)
     }
@@ -101,6 +101,8 @@ fn length(file: &DirEntry) -> io::Result<u64> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use dmuss_proto::node_data::share_name;
+    use std::cell::Cell;
 
     #[test]
     fn old_shares_of_a_large_store_are_measured_in_turns_and_all_others_every_time() {
@@ -110,30 +112,41 @@ mod tests {
             let path = |number| folder.path().join(id(number).to_string());
             let cut_all_to =
                 |len| (0..count).for_each(|number| fs::write(path(number), vec![0; len]).unwrap());
-            let seen_with = |len, now| {
-                let shares = lengths.list(folder.path(), now).unwrap();
+            // Each inventory is slow, and only the time between two of them counts.
+            let (now, pause) = (Cell::new(Instant::now()), PAUSE_PROBES * PROBE_TIME);
+            let seen_with = |len, rest| {
+                let (began, has_begun) = (now.get() + rest, Cell::new(false));
+                now.set(began + pause);
+                let clock = || {
+                    if has_begun.replace(true) {
+                        now.get()
+                    } else {
+                        began
+                    }
+                };
+                let shares = lengths.list(folder.path(), clock).unwrap();
                 shares.iter().filter(|share| share.bytes == len).count() as u128
             };
-            let now = Instant::now();
             cut_all_to(9);
-            (1..MEASURING_TURNS).for_each(|_| assert_eq!(seen_with(9, now), count));
+            (1..MEASURING_TURNS).for_each(|_| assert_eq!(seen_with(9, PROBE_TIME), count));
             cut_all_to(8);
-            assert_eq!(seen_with(8, now), count, "while they are new");
+            assert_eq!(seen_with(8, PROBE_TIME), count, "while they are new");
             cut_all_to(7);
             for turn in 1..=count / each {
-                assert_eq!(seen_with(7, now), turn * each, "of {count}");
+                assert_eq!(seen_with(7, PROBE_TIME), turn * each, "of {count}");
             }
 
-            // In a large store, this one is not due in the next turn.
+            // In a large store, this one is not due in the next turns.
             fs::write(path(count - 1), "rebuilt!").unwrap();
             lengths.forget(id(count - 1));
-            assert_eq!(seen_with(8, now), 1);
+            assert_eq!(seen_with(8, PROBE_TIME), 1);
+            if count > 1 {
+                let damaged = share_name(id(count - 2), ShareState::Damaged);
+                fs::write(folder.path().join(damaged), "torn").unwrap();
+                assert_eq!(seen_with(4, PROBE_TIME), 1, "beside a whole one");
+            }
             cut_all_to(6);
-            assert_eq!(
-                seen_with(6, now + PAUSE_PROBES * PROBE_TIME),
-                count,
-                "after a pause"
-            );
+            assert_eq!(seen_with(6, pause), count, "after a pause");
         }
     }
 }

@@ -394,7 +394,7 @@ impl Store {
     pub fn inventory(&self) -> Result<Vec<v1::ShareFile>> {
         self.make_folders()?;
         self.mend_records(RecordFiles::hold)?;
-        let shares = self.lengths.list(&self.shares, Instant::now())?;
+        let shares = self.lengths.list(&self.shares, Instant::now)?;
         self.stored_bytes
             .set(shares.iter().map(|share| share.bytes as f64).sum());
         self.damaged_shares.set(
