@@ -92,6 +92,13 @@ async fn a_generated_value_is_the_same_for_its_users_and_is_not_shown() {
         .await
         .exits(2)
         .says("did you mean bob?");
+    run(
+        cluster.folder(),
+        "-i admin put alice,bob,alice/pw --generate",
+    )
+    .await
+    .exits(2)
+    .says("name each user once");
     assert_eq!(version(&cluster, "pw").await, 3);
 }
 

@@ -46,14 +46,17 @@ async fn assert_reads(cluster: &Cluster, value: &[u8], hedge: Duration) -> Vec<S
     named.lock().unwrap().clone()
 }
 
+fn has_streamed(cluster: &Cluster, node: &str, outcome: &str) -> bool {
+    let log = cluster.folder().join(format!("nodes/{node}/audit.jsonl"));
+    let is_it =
+        |line: &str| line.contains(r#""ReadStream""#) && line.contains(&format!("{outcome:?}"));
+    fs::read_to_string(log).unwrap().lines().any(is_it)
+}
+
 /// The nodes that have served a stream to its end.
 fn streamers(cluster: &Cluster) -> Vec<&'static str> {
-    let has_streamed = |node: &&str| {
-        let log = cluster.folder().join(format!("nodes/{node}/audit.jsonl"));
-        let is_it = |line: &str| line.contains(r#""ReadStream""#) && line.contains(r#""ok""#);
-        fs::read_to_string(log).unwrap().lines().any(is_it)
-    };
-    ALICE.into_iter().filter(has_streamed).collect()
+    let has_ended_well = |node: &&str| has_streamed(cluster, node, "ok");
+    ALICE.into_iter().filter(has_ended_well).collect()
 }
 
 const PATIENT: Duration = Duration::from_secs(10);
@@ -194,6 +197,16 @@ async fn a_stream_is_bounded_and_ends_with_its_caller_s_right() {
         let refusal = node.read_stream(outsized).await.err().unwrap();
         assert_eq!(refusal.code(), Code::InvalidArgument, "{refusal}");
     }
+
+    let mut partly_there = request(2, MIB);
+    partly_there.ranges[1].placement = vec![0; 16].into();
+    let mut pieces = node.read_stream(partly_there).await.unwrap();
+    assert_eq!(pieces.message().await.unwrap().unwrap().data.len(), MIB);
+    assert_eq!(pieces.message().await.unwrap_err().code(), Code::NotFound);
+    eventually("the audit log has the failure", async || {
+        has_streamed(&cluster, "n1", "not_found")
+    })
+    .await;
 
     // Unread streams fill the connection's window, and so hold back the rest of their pieces.
     let (mut streams, each) = (Vec::new(), MAX_STREAM_BYTES / MIB);

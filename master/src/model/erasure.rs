@@ -269,6 +269,7 @@ mod tests {
     use super::super::sample::{self, APART};
     use super::super::state::Step;
     use super::*;
+    use std::sync::Arc;
 
     const OTHERS: &str = "n2 n3 n4 n5 n6 n7 n8";
 
@@ -320,6 +321,39 @@ mod tests {
                     "{up}"
                 );
             }
+        }
+    }
+
+    #[test]
+    fn a_replaced_share_stays_until_each_user_is_known_to_read_its_successor() {
+        let apart = sample::stored(&sample::stored(&sample::state(APART), "alice"), "bob");
+        let users = apart.placements.iter().flat_map(|placed| placed.tenants());
+        let joint = sample::placed(
+            &apart,
+            users
+                .map(|(_, user, entries)| (user, entries.to_vec()))
+                .collect(),
+        );
+        let step = Step {
+            add: vec![(joint.clone(), apart.rules.clone())],
+            remove: apart.placements.iter().map(|placed| placed.id()).collect(),
+            ..Step::default()
+        };
+        let old = sample::after(&apart, &step);
+        let (new, mut retired) = (sample::compacted(&old), Retired::default());
+        retired.note_replaced(&old.commit, &new.commit);
+        let unread = Arc::new(State::new(new.history(), new.rules.clone(), |_| None));
+        for (state, up, goes) in [
+            (&new, "n2 n3 n5 n6 n7", true),
+            (&new, "n2 n3 n4 n5 n6", false),
+            (&new, "n2 n5 n6 n7 n8", false),
+            (&unread, OTHERS, false),
+        ] {
+            assert_eq!(
+                erases(state, joint.id(), &retired, up, Warrant::Sweep),
+                goes,
+                "{up}"
+            );
         }
     }
 

@@ -292,3 +292,45 @@ impl Layout {
         user.index_bytes - u64::from(user.root_bytes)..user.index_bytes
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_node_s_columns_lie_together_in_whatever_order_a_stripe_lists_them() {
+        let stripe = v1::Stripe {
+            width: 10,
+            block: 4,
+            columns: vec![3, 0, 3, 1, 0],
+            parts: vec![v1::StripePart {
+                columns: vec![0],
+                decode: vec![1].into(),
+                ..Default::default()
+            }],
+            ..Default::default()
+        };
+        let body = v1::Layout {
+            id: PlacementId::fresh(1).to_bytes(),
+            nodes: ["a", "b", "c", "d"].map(String::from).into(),
+            users: vec![Tenant::default()],
+            stripes: vec![stripe; 2],
+            ..Default::default()
+        };
+        let layout = Layout::encode(body, ShareHash::Sha256).unwrap();
+        assert_eq!(layout.share_bytes, [40, 20, 0, 40]);
+        let second = &layout.stripes[1];
+        assert_eq!(
+            Vec::from_iter(second.holders()),
+            [(0, &[1, 4][..]), (1, &[3]), (3, &[0, 2])]
+        );
+        assert_eq!(
+            [2, 3, 4].map(|node| second.columns_of(node).len()),
+            [0, 2, 0]
+        );
+        assert_eq!(
+            [0, 1, 2, 3, 4].map(|column| second.share_offset(column, 5)),
+            [29, 29, 33, 15, 33]
+        );
+    }
+}
