@@ -182,31 +182,34 @@ fn the_check_agrees_with_the_definitions_on_damaged_codes() {
 
 #[test]
 fn the_one_user_in_a_crowd_who_sees_a_secret_is_found() {
-    let (rng, mut outcomes) = (&mut rng(10), [0, 0]);
-    for round in 0..300 {
-        let mut some = |among: usize, count| Vec::from_iter(sample(rng, among, count));
-        // The last set makes sure of all fourteen nodes, and each owner reads four of the first six.
-        let mut sets = Vec::from_iter((0..130).map(|user| some(14, 2 + user % 3)));
-        sets.push(vec![13]);
-        let owners = some(130, 1 + round % 2);
-        let parts = Vec::from_iter(owners.iter().map(|&owner| {
-            sets[owner] = some(6, 4);
-            let sum = vec![1, 1, 1, u8::from(round % 3 == 0)];
-            Part::new(owner, sets[owner].clone(), sum, vec![])
-        }));
-        sets.iter_mut().flatten().for_each(|node| *node += 1);
-        let (access, code) = (
-            access(&sets),
-            Code::new((0..6).collect(), parts, vec![]).unwrap(),
-        );
+    let rng = &mut rng(10);
+    let pair = |_| Vec::from_iter(sample(rng, 6, 2).iter().map(|node| node + 1));
+    let crowd = Vec::from_iter((0..130).map(pair));
+    for spy in 0..crowd.len() {
+        let (owner, mut sets) = ((spy + 70) % crowd.len(), crowd.clone());
+        sets[owner] = vec![1, 2, 3, 4];
+        // The secret is the sum of all its owner's nodes but one.
+        let spare = spy % 4;
+        let sum = (0..4).map(|column| u8::from(column != spare)).collect();
+        let part = Part::new(owner, vec![0, 1, 2, 3], sum, vec![]);
+        let code = Code::new(vec![0, 1, 2, 3], vec![part], vec![]).unwrap();
         for policy in [Privacy::Perfect, Privacy::Pairwise].map(plain) {
-            let passes = code.check(&access, &policy).is_ok();
-            let exposures = code.exposures(&access, &policy);
-            assert_eq!(passes, exposures.is_empty(), "{code:?} {exposures:?}");
-            outcomes[usize::from(passes)] += usize::from(exposures.len() <= 1);
+            // Three nodes are as harmless as two, unless they are the right ones.
+            for unseen in 0..4 {
+                sets[spy] = (1..=4).filter(|&node| node != unseen + 1).collect();
+                let access = access(&sets);
+                let found = code
+                    .check(&access, &policy)
+                    .err()
+                    .map(|violation| match violation {
+                        Violation::Exposed(exposure) => exposure.observer,
+                        other => panic!("{other}"),
+                    });
+                let name = format!("user {}", access.users()[spy]);
+                assert_eq!(found, (unseen == spare).then_some(name));
+            }
         }
     }
-    assert!(outcomes.iter().all(|&count| count > 50), "{outcomes:?}");
 }
 
 #[test]
