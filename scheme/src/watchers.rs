@@ -79,13 +79,12 @@ impl Watchers {
             let bit = |row: &[u64]| (row[user / WORD_BITS] >> (user % WORD_BITS) & 1) as usize;
             rows.iter().rfold(0, |bits, row| bits << 1 | bit(row))
         };
-        let mut owners = Vec::from_iter(
+        let owners = Vec::from_iter(
             owners
                 .iter()
                 .copied()
                 .filter(|&user| user < self.user_count),
         );
-        owners.sort_unstable();
         let mut found = Vec::from_iter(owners.iter().map(|&user| (user, sight(user))));
         found.retain(|&(_, bits)| bits != 0);
 
