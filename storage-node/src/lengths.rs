@@ -145,6 +145,8 @@ mod tests {
                 fs::write(folder.path().join(damaged), "torn").unwrap();
                 assert_eq!(seen_with(4, PROBE_TIME), 1, "beside a whole one");
             }
+            fs::write(path(count + 31), "fresh").unwrap();
+            assert_eq!(seen_with(5, PROBE_TIME), 1, "a new one among old ones");
             cut_all_to(6);
             assert_eq!(seen_with(6, pause), count, "after a pause");
         }
